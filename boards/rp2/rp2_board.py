@@ -8,7 +8,7 @@ from links import read_waiting
 from machine import WDT, Pin, mem32
 from micropython import const
 from rp2_pps import CH7_CTR, PpsLatch
-from rp2_scanner import SLEPT_US, Scanner, count_scans, nap
+from rp2_scanner import SLEPT_US, WAKERS, Scanner, count_scans, nap
 from rp2_uart import GpsUart, UartLink
 
 from pmu.hal import Board, scans_between
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _WATCHDOG_MS = const(8000)  # also the time that a user has to get into a board that hangs
 _WATCHDOG_CTRL_ENABLE = const(1 << 30)
 _PUMP_SCANS = const(SCAN_HZ // 1000)
+_ALL_INTERRUPTS = const((1 << 30) - 1)  # all that the firmware uses, as a small integer
 _SET = const(0x2000)  # a register's atomic aliases
 _CLEAR = const(0x3000)
 
@@ -65,6 +66,8 @@ class Rp2Board(Board):
             from rp2_usb import Rp2UsbLink
 
             self._link = Rp2UsbLink()
+            # USB's interrupt goes unseen if it comes during another, and its work would wait for the frame.
+            self._state[WAKERS] = _ALL_INTERRUPTS
         else:
             self._link = UartLink(settings["baud"])
         self._write = self._link.write

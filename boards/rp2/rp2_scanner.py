@@ -72,14 +72,14 @@ _BEAT_BITS = const(3)
 BEAT_SCANS = const(1 << _BEAT_BITS)
 BEAT_US = const(BEAT_SCANS * 1_000_000 // SCAN_HZ)
 
-# The slots of Scanner.state: five addresses, USB's bit among the interrupts, the timer at lap 0, a recent
+# The slots of Scanner.state: five addresses, the interrupts that end a nap, the timer at lap 0, a recent
 # lap, and the time asleep.
 _TIMER = const(0)
 _TIMER_INTR = const(1)
 _ICPR = const(2)
 _ADC = const(3)
 _COUNT = const(4)
-_USB_BIT = const(5)
+WAKERS = const(5)
 ORIGIN_US = const(6)
 LAP = const(7)  # one word, so that an interrupt may change it at any time
 SLEPT_US = const(8)
@@ -130,7 +130,7 @@ def _allow_interrupts() -> int:  # type: ignore[return]
 
 @micropython.viper
 def nap(state: ptr32, scan: int) -> int:
-    """Sleep until `scan` scans are complete, two rings have passed or USB wants attention; then count.
+    """Sleep until `scan` scans are complete, two rings have passed or one of the wakers comes; then count.
 
     MicroPython sets SEVONPEND, so an interrupt ends a WFE by becoming pending. The alarm's stays disabled,
     and the others wait until the time asleep has been read.
@@ -148,15 +148,15 @@ def nap(state: ptr32, scan: int) -> int:
         into_lap_us = (now_us - state[ORIGIN_US] - lap * LAP_US) & _TICKS_MASK
         delay_us = (ahead * BEAT_US >> _BEAT_BITS) - into_lap_us
         timer[_ALARM0 >> 2] = now_us + delay_us
-        usb = 0
-        while not usb:
+        woken = 0
+        while not woken:
             _forget_event()
             asleep_us = timer[TIMERAWL >> 2]
             if (asleep_us - now_us) & _TICKS_MASK >= delay_us:
                 break
             _hold_interrupts_and_sleep()
             state[SLEPT_US] = (state[SLEPT_US] + timer[TIMERAWL >> 2] - asleep_us) & SCAN_MASK
-            usb = pending[0] & state[_USB_BIT]
+            woken = pending[0] & state[WAKERS]
             _allow_interrupts()
     return int(count_scans(state))
 

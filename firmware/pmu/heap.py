@@ -10,7 +10,12 @@ if TYPE_CHECKING:
     from typing import Any
 
 _STATE_WORDS = const(18)  # the Taylor filter's, the largest thing that a step allocates
+_OPEN_WORDS = const(1024)  # a gap this large is open heap
+_ROOMY_BYTES = const(48_000)  # with so much free, the heap can do without its gaps: about 8 kB
+_REOPENED_GAPS = const(40)  # left by what start-up made and streaming has since replaced
+_LATE_ROUNDS = const(3)
 _plugs: "Any" = None
+_late_rounds = 0  # the collections after which plugs are still kept
 
 
 def forget_start_up() -> None:
@@ -23,28 +28,57 @@ def forget_start_up() -> None:
                         setattr(value, method, None)
 
 
-def plug_gaps() -> None:
-    """Each allocation searches past the gaps that are too small for it, and start-up leaves hundreds.
-
-    So this fills the gaps that are worth keeping with garbage, and what is then left for good.
-    """
+def _fill(*sizes_words: int) -> int:
+    """Fill the heap with garbage of each size in turn, but for 1 with plugs. Returns how many of the last."""
     global _plugs
-    if sys.platform == "webassembly":  # its heap grows, and would never fill
-        return
     gc.collect()
     filler = (None,)
     try:
         gc.disable()
-        for words in (1024, 128, _STATE_WORDS, 1):
+        for words in sizes_words:
+            count = 0
             try:
                 while True:
                     if words > 1:
                         filler * words
                     else:
                         _plugs = (_plugs,)
+                    count += 1
             except MemoryError:
                 pass
     finally:  # even at a Ctrl-C, or the REPL would have no heap
         gc.enable()
+    return count
+
+
+def plug_gaps() -> None:
+    """Each allocation searches past the gaps that are too small for it, and start-up leaves hundreds.
+
+    The larger ones fill again after each collection, which delays a few frames by up to 0.5 ms. So those
+    are plugged too, unless the heap needs them.
+    """
+    global _plugs, _late_rounds
+    if sys.platform == "webassembly":  # its heap grows, and would never fill
+        return
+    filler = [None]
+    count = _fill(_OPEN_WORDS, _STATE_WORDS)
+    gc.collect()
+    if gc.mem_free() > _ROOMY_BYTES:  # type: ignore[attr-defined]
+        _late_rounds = _LATE_ROUNDS
+        for _ in range(count):
+            plug = filler * _STATE_WORDS
+            plug[0], _plugs = _plugs, plug
+    _fill(_OPEN_WORDS, 128, _STATE_WORDS, 1)
     for _ in range(_STATE_WORDS // 4):  # one at the heap's far end would make every collection sweep it all
         _plugs = _plugs and _plugs[0]
+
+
+def collect() -> None:
+    """Then use up the first gaps, so that the next frame need not search past them."""
+    global _plugs, _late_rounds
+    gc.collect()
+    plugs = _plugs
+    for _ in range(_REOPENED_GAPS):
+        plugs = (plugs,)
+    if _late_rounds:
+        _plugs, _late_rounds = plugs, _late_rounds - 1

@@ -11,6 +11,7 @@ from array import array
 import micropython
 from micropython import const
 
+from pmu import heap
 from pmu.hal import scans_between
 from pmu.spec import SCAN_HZ, SCAN_MASK
 
@@ -27,7 +28,6 @@ _LONGEST_WAIT_SCANS = const(SCAN_HZ // 8)
 _PASS_BYTES = const(1200)  # for a frame, and the mean of the slices that ask for no more
 _SLICE_BYTES = const(1000)
 _SPARE_BYTES = const(5000)  # for gaps that are too small to use, and replies while they are made
-_REOPENED_GAPS = const(40)  # small ones: if they are not used up at once, they slow the next frame
 _LEAST_GARBAGE_BYTES = const(7000)  # with less, collecting would leave the jobs no time
 _MOST_GARBAGE_BYTES = const(80_000)  # more would only make the collection longer
 
@@ -70,9 +70,7 @@ class Scheduler:
         self._state[_LEFT_BYTES] -= size_bytes
 
     def collect(self) -> None:
-        gc.collect()
-        for gap in range(_REOPENED_GAPS):
-            _ = (gap,)
+        heap.collect()
         self._state[_LEFT_BYTES] = self._state[_BUDGET_BYTES]
 
     def has_long_slice(self) -> bool:
