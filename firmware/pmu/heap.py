@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 _STATE_WORDS = const(18)  # the Taylor filter's, the largest thing that a step allocates
-_OPEN_WORDS = const(1024)  # a gap this large is open heap
+_OPEN_WORDS = const(256)  # a gap this large is open heap, and is never plugged
 _ROOMY_BYTES = const(48_000)  # with so much free, the heap can do without its gaps: about 8 kB
 _REOPENED_GAPS = const(40)  # left by what start-up made and streaming has since replaced
 _LATE_ROUNDS = const(3)
@@ -28,8 +28,8 @@ def forget_start_up() -> None:
                         setattr(value, method, None)
 
 
-def _fill(*sizes_words: int) -> int:
-    """Fill the heap with garbage of each size in turn, but for 1 with plugs. Returns how many of the last."""
+def _fill(sizes_words: "tuple[int, ...]") -> int:
+    """Fill the heap with each size in turn: garbage, but plugs of 1 word. Returns the last size's count."""
     global _plugs
     gc.collect()
     filler = (None,)
@@ -60,15 +60,15 @@ def plug_gaps() -> None:
     global _plugs, _late_rounds
     if sys.platform == "webassembly":  # its heap grows, and would never fill
         return
-    filler = [None]
-    count = _fill(_OPEN_WORDS, _STATE_WORDS)
+    filler, sizes_words = [None], (4 * _OPEN_WORDS, _OPEN_WORDS, _STATE_WORDS)  # the first is for speed
+    count = _fill(sizes_words)
     gc.collect()
     if gc.mem_free() > _ROOMY_BYTES:  # type: ignore[attr-defined]
         _late_rounds = _LATE_ROUNDS
         for _ in range(count):
             plug = filler * _STATE_WORDS
             plug[0], _plugs = _plugs, plug
-    _fill(_OPEN_WORDS, 128, _STATE_WORDS, 1)
+    _fill(sizes_words + (1,))
     for _ in range(_STATE_WORDS // 4):  # one at the heap's far end would make every collection sweep it all
         _plugs = _plugs and _plugs[0]
 

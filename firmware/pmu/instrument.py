@@ -81,7 +81,8 @@ class Instrument:
         """Each sleeps until an instant's window is complete, sends its frame, and does what could wait."""
         # Looking a method up takes as long as a short one runs.
         board, decimator, timebase, tap = self.board, self.decimator, self.timebase, self.tap
-        wait, decimate, measure = board.wait, decimator.advance, self.meter and self.meter.measure
+        wait, decimate, meter = board.wait, decimator.advance, self.meter
+        predict, measure = meter and meter.taylor.predict, meter and meter.measure
         report, next_instant, do_jobs = self._report, timebase.advance, self.scheduler.run
         half_scans, steps_per_frame = self._half_scans, self._steps_per_frame
         deadline_scans = half_scans + self._slack_scans
@@ -92,6 +93,8 @@ class Instrument:
             due = needed <= PASS_SAMPLES
             samples = PASS_SAMPLES if not due else needed if needed > 0 else 0
             newest = (newest + samples * BLOCK_SCANS) & SCAN_MASK
+            if due and predict:  # now, so that it adds nothing to the frame's latency
+                predict(timebase.centre)
             marks = decimate(newest, wait(newest))
             if marks < 0 or board.restarts != self._restarts:
                 self._recover()

@@ -88,7 +88,7 @@ class Meter:
         )
         rules += (header["memory_steps"], header["recovery_steps"], header["recovery_steps"])
         self._parts = (
-            self.taylor.step,
+            self.taylor.update,
             self.readout.read,
             self.readout,
             self.readout.words,
@@ -99,11 +99,11 @@ class Meter:
 
     @micropython.viper
     def measure(self, timebase: "Timebase", clipped: int) -> int:
-        """Step to the timebase's instant, and return `problems`."""
-        step, read, readout, words_array, rules_array = self._parts
+        """After the Taylor filter has predicted the timebase's instant. Returns `problems`."""
+        update, read, readout, words_array, rules_array = self._parts
         words = ptr32(words_array)
         rules = ptr32(rules_array)
-        steps = int(step(timebase.centre))
+        steps = int(update())
         problems = ABSENT
         if steps:
             larger = int(read(timebase))

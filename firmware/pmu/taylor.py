@@ -46,8 +46,8 @@ class TaylorFilter:
         self._gain = np.zeros((STATES, STATES))
         self.state = np.zeros((STATES, CHANNELS))
         self._centre = self._steps = 0
-        project, shortest_hop = self._projection.apply, design["shortest_hop"]
-        self._parts = (project, self.innovation, shortest_hop, self._transitions, self._gain, np.dot)
+        self._shortest_hop = design["shortest_hop"]
+        self._parts = (self._projection.apply, self.innovation, self._gain, np.dot)
         self._load(self._tunings // 2)
 
     def _load(self, tuning: int) -> None:
@@ -76,24 +76,30 @@ class TaylorFilter:
                 self.state += np.dot(self._retune_up if moves > 0 else self._retune_down, self.state)
         self._load(self.tuning + moves)
 
-    def step(self, centre: int) -> int:
-        """Move the state to the sample `centre`. Returns the steps since it was started afresh.
+    def predict(self, centre: int) -> None:
+        """Move the state to the sample `centre`, unless it is there: (14). This needs no samples."""
+        if centre == self._centre:
+            return
+        hop = (((centre - self._centre) & SCAN_MASK) >> BLOCK_BITS) - self._shortest_hop
+        self._centre = centre
+        if self._steps and 0 <= hop < HOPS:
+            self.state = np.dot(self._transitions[hop], self.state)
+        else:
+            self._steps = 0
 
-        That is 0 if the window is not all there.
-        """
-        project, innovation, shortest_hop, transitions, gain, dot = self._parts
-        steps = self._steps
-        hop = (((centre - self._centre) & SCAN_MASK) >> BLOCK_BITS) - shortest_hop
-        if not project(centre):
+    def update(self) -> int:
+        """(15). Returns the steps since a fresh start, or 0 if the window is not all there."""
+        project, innovation, gain, dot = self._parts
+        state, steps = self.state, self._steps
+        if not project(self._centre):
             steps = 0
-        elif steps and 0 <= hop < HOPS:
-            self.state = state = dot(transitions[hop], self.state)  # predict (14)
+        elif steps:
             innovation -= state
-            state += dot(gain, innovation)  # update (15)
+            state += dot(gain, innovation)
             steps += steps < _MOST_COUNTED_STEPS
         else:
-            self.state[:] = innovation
+            state[:] = innovation
             innovation[:] = 0
             steps = 1
-        self._centre, self._steps = centre, steps
+        self._steps = steps
         return steps

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from kpmu._bench.baselines import BANK_FILTERS, BANK_HZ, baselines
+from kpmu._bench.measure import Trial, measure
 from kpmu._bench.probes import STAGES
-from kpmu._bench.workload import INPUT_OFFSET_HZ
+from kpmu._bench.workload import INPUT_OFFSET_HZ, Traffic
 from kpmu._errors import KpmuError
 from kpmu._sim.emulator.chip import Chip
 from kpmu.estimators._bank import Setup, bank_filter
@@ -101,6 +102,30 @@ def test_requests_the_tap_and_the_self_test_cost_no_frame(image, tmp_path, link)
     done, figures = bench(image, tmp_path, "--quick", "--frames", 600, "--set", f"link={link}", *traffic)
     assert done.returncode == 0, done.stdout + done.stderr
     assert figures["traffic"]["replies"] == 19 and figures["bad_frames"] == 0
+
+
+@pytest.mark.slow
+def test_the_tap_alone_delays_no_frame_over_usb(image, tmp_path):
+    """It moves every collection, and its renewals come during the PPS interrupt."""
+    done, figures = bench(image, tmp_path, "--quick", "--set", "link=usb", "--tap")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert figures["traffic"]["tap_messages"] > 900
+
+
+class Aimed(Traffic):
+    def questions_s(self, duration_s):
+        """Each comes while a frame is being made, which is 25 to 28 ms after its timestamp."""
+        count = len(super().questions_s(duration_s))
+        return [n * 29 / 60 + 0.025 + 0.003 * (n * 0.618 % 1) for n in range(count)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tap", [False, True])
+def test_requests_at_the_worst_moments_delay_no_frame_by_a_reply_over_usb(image, tap):
+    traffic = Aimed(requests=True, tap=tap)
+    report = measure(image, Trial({"nominal_hz": 60, "link": "usb"}, 3000, traffic=traffic, quick=True))
+    assert not report.failures and report.disturbance.replies > 90
+    assert report.disturbance.worst_delay_s > 0.0002  # so some did hit
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from kpmu._sim import Scenario
 # A stage is one function or several, as they are named once `board` and `pmu` are imported.
 STAGES = {
     "Decimator": ["pmu.decimator.Decimator.advance", "pmu.decimator.Decimator.drain"],
-    "Taylor-KF": ["pmu.taylor.TaylorFilter.step"],
+    "Taylor-KF": ["pmu.taylor.TaylorFilter.predict", "pmu.taylor.TaylorFilter.update"],
     "Phasors and frequency": ["pmu.meter.Meter.measure"],
     "Frame and link": ["pmu.instrument.Instrument._report", "pmu.tap.Tap.send"],
     "Kalman bank and tuning": ["pmu.meter.Meter.retune"],
