@@ -22,8 +22,14 @@ def shared_data():
     return path
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _image_path():
+    """Taken out of the environment, so that only a test that passes --image gets the emulator."""
+    return os.environ.pop("KPMU_IMAGE", None)
+
+
 @pytest.fixture(scope="session")
-def image():
-    if not os.environ.get("KPMU_IMAGE"):
+def image(_image_path):
+    if not _image_path:
         pytest.skip("needs a Pico image of MicroPython with ulab: set KPMU_IMAGE")
-    return Path(os.environ["KPMU_IMAGE"])
+    return Path(_image_path)

@@ -29,7 +29,7 @@ def released(tmp_path):
     if not shutil.which("git") or subprocess.run(words, capture_output=True, timeout=TIMEOUT_S).returncode:
         pytest.skip("needs the project's git history, for the released version")
     shutil.unpack_archive(archive, tmp_path)
-    return os.environ | {"PYTHONPATH": str(tmp_path / "host_tools"), "KPMU_IMAGE": ""}
+    return os.environ | {"PYTHONPATH": str(tmp_path / "host_tools")}
 
 
 def test_settings_and_calibration_outlast_an_upgrade(image, released):

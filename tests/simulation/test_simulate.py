@@ -29,8 +29,7 @@ def waveform(tmp_path_factory):
 
 
 def in_process(*words):
-    runner = CliRunner(env={"KPMU_IMAGE": None})
-    return runner.invoke(build_app("simulate"), ["simulate", *map(str, words)], catch_exceptions=False)
+    return CliRunner().invoke(build_app("simulate"), ["simulate", *map(str, words)], catch_exceptions=False)
 
 
 def simulated(tmp_path, *words):
@@ -99,7 +98,6 @@ def test_without_gps_it_measures_and_says_so(waveform, tmp_path):
     ],
 )
 def test_bad_use_gets_one_line_and_writes_nothing(waveform, tmp_path, capsys, monkeypatch, words, said):
-    monkeypatch.delenv("KPMU_IMAGE", raising=False)
     monkeypatch.setattr("sys.argv", ["kpmu", *map(str, ["simulate", waveform, "-o", tmp_path / "o", *words])])
     with pytest.raises(SystemExit, match="2"):
         main()

@@ -28,8 +28,7 @@ PYBOARD = "PYBv1.1 with STM32F405RG"
 
 def command(*words):
     """In this process, so that the stand-ins apply: the exit status, and all that was said."""
-    clean = {"KPMU_IMAGE": None}
-    result = CliRunner().invoke(build_app(words[0]), [str(word) for word in words], env=clean)
+    result = CliRunner().invoke(build_app(words[0]), [str(word) for word in words])
     if isinstance(result.exception, KpmuError):
         return 2, result.output + str(result.exception)
     if result.exception and not isinstance(result.exception, SystemExit):
