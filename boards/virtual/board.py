@@ -22,7 +22,7 @@ _LATCH_EDGES = 7  # as on the Pico: more are lost until these are taken
 
 
 class Starved(Exception):
-    """The slice is used up. `wait` opens a pass, so the pass can simply be taken again."""
+    """The slice is used up. All that a pass does before `wait` may be repeated, so it is taken again."""
 
 
 class Driver(Board):

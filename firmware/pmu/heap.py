@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 _STATE_WORDS = const(18)  # the Taylor filter's, the largest thing that a step allocates
 _OPEN_WORDS = const(256)  # a gap this large is open heap, and is never plugged
-_ROOMY_BYTES = const(48_000)  # with so much free, the heap can do without its gaps: about 8 kB
+_ROOMY_BYTES = const(48_000)  # with so much free, the heap can do without its gaps
 _REOPENED_GAPS = const(40)  # left by what start-up made and streaming has since replaced
 _LATE_ROUNDS = const(3)
 _plugs: "Any" = None
@@ -61,10 +61,11 @@ def plug_gaps() -> None:
     if sys.platform == "webassembly":  # its heap grows, and would never fill
         return
     filler, sizes_words = [None], (4 * _OPEN_WORDS, _OPEN_WORDS, _STATE_WORDS)  # the first is for speed
-    count = _fill(sizes_words)
     gc.collect()
     if gc.mem_free() > _ROOMY_BYTES:  # type: ignore[attr-defined]
         _late_rounds = _LATE_ROUNDS
+        count = _fill(sizes_words)
+        gc.collect()
         for _ in range(count):
             plug = filler * _STATE_WORDS
             plug[0], _plugs = _plugs, plug

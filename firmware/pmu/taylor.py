@@ -78,7 +78,7 @@ class TaylorFilter:
 
     def predict(self, centre: int) -> None:
         """Move the state to the sample `centre`, unless it is there: (14). This needs no samples."""
-        if centre == self._centre:
+        if centre == self._centre:  # the virtual board takes a pass again if it runs out of input
             return
         hop = (((centre - self._centre) & SCAN_MASK) >> BLOCK_BITS) - self._shortest_hop
         self._centre = centre
