@@ -50,8 +50,8 @@ def run(delays_s=None, stats=None, missing=(), others=()):
         ({}, False, 0),
         ({"missing": (0, 100, FRAMES - 1)}, False, 3),
         ({"stats": {70: TEST_DATA}}, False, 1),
-        ({"stats": {70: TEST_DATA, 71: 0xC000}}, True, 0),
-        ({"stats": {10: TEST_DATA, 70: 0x4000, 80: TEST_DATA | UNSYNCHRONISED, 290: TEST_DATA}}, True, 4),
+        ({"stats": {70: TEST_DATA}}, True, 0),
+        ({"stats": {10: TEST_DATA, 70: 0xC000, 80: TEST_DATA | UNSYNCHRONISED, 290: TEST_DATA}}, True, 4),
         ({"missing": (70,)}, True, 1),
     ],
 )

@@ -14,7 +14,7 @@ from kpmu._device import service
 from kpmu._sim import Run
 from kpmu._sim.scenario import DEFAULT_START_UNIX_S
 
-_TEST_DATA, _DO_NOT_USE = 0b100, 0b110  # STAT's top three bits, while synchronised
+_TEST_DATA = 0b100  # STAT's top three bits: test data, and still synchronised
 _USB_BYTES_S = 19 * 64 * 1000  # full speed: 19 bulk packets in each millisecond
 _UART_BITS_A_BYTE = 10
 
@@ -63,17 +63,17 @@ def _instants(run: Run, frames: int) -> tuple[Columns, NDArray[np.float64], NDAr
     return columns, stamps_s[:frames], (sent_s - stamps_s)[:frames]
 
 
-def _under_test(columns: Columns, stamps_s: NDArray[np.float64], *flags: int) -> NDArray[np.bool_]:
+def _under_test(columns: Columns, stamps_s: NDArray[np.float64]) -> NDArray[np.bool_]:
     # A frame leaves some time after its stamp, so the first one under test is stamped before the request.
     meanwhile = (stamps_s > SELF_TEST_FROM_S - REPLY_WITHIN_S) & (stamps_s < SELF_TEST_TO_S)
-    return np.isin(columns.stat[: len(stamps_s)] >> 13, flags) & meanwhile
+    return (columns.stat[: len(stamps_s)] >> 13 == _TEST_DATA) & meanwhile
 
 
 def judge(run: Run, frames: int, load: float, self_test: bool = False) -> Stream:
-    """Of the first `frames` frames. A `self_test` rightly flags its own, and those of settling filters."""
+    """Of the first `frames` frames. Those of a `self_test` are rightly flagged as test data."""
     columns, stamps_s, latency_s = _instants(run, frames)
     lost = max(columns.counts.missing, frames - len(columns)) + columns.counts.bad
-    excused = self_test & _under_test(columns, stamps_s, _TEST_DATA, _DO_NOT_USE)
+    excused = self_test & _under_test(columns, stamps_s)
     bad = lost + int(np.sum(~columns.good[:frames] & ~excused))
     if not len(latency_s):
         return Stream(load, frames, bad, np.inf, np.inf)
@@ -101,7 +101,7 @@ def disturbance(run: Run, quiet: Run, frames: int, requests: int, settings: Mapp
         replies=len(replies) - len(sequence),
         tap_messages=len(sequence),
         lost_tap_messages=int(np.sum((np.diff(sequence) - 1) % 256)),
-        test_frames=int(_under_test(columns, stamps_s, _TEST_DATA).sum()),
+        test_frames=int(_under_test(columns, stamps_s).sum()),
         worst_delay_s=float(np.max(latency_s[here] - quiet_latency_s[there], initial=0)),
         longest_reply_s=max((len(reply.raw) * byte_s for _, reply in replies), default=0),
         late_frames=int(np.sum(latency_s - excused_s >= limit_s)),
