@@ -3,6 +3,7 @@
 from micropython import const
 
 from pmu.hal import Board
+from pmu.spec import QUEUE_BYTES
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -53,3 +54,8 @@ def read_waiting(uart: "Any", into: bytearray) -> int:
     # Asked for more than it has, a UART waits a millisecond or more for the rest.
     waiting = uart.any()
     return (uart.readinto(into, min(waiting, len(into))) or 0) if waiting else 0
+
+
+def put_whole(queue: "Any", frame: "Bytes") -> bool:
+    """Left to itself, a `micropython.RingIO` would take as much of the frame as fits."""
+    return queue.any() + len(frame) <= QUEUE_BYTES and queue.write(frame) > 0

@@ -4,7 +4,7 @@ import select
 from time import ticks_diff, ticks_ms  # type: ignore[attr-defined]
 
 import micropython
-from link_queue import Queue
+from links import put_whole
 from machine import Timer
 from micropython import const
 
@@ -23,12 +23,6 @@ _FRAME_GAP_MS = const(50)
 _STALL_MS = const(250)
 
 
-def _any(events: "Any") -> bool:
-    for _ in events:
-        return True
-    return False
-
-
 class UsbLink:
     """Frames on the REPL's own port.
 
@@ -37,14 +31,14 @@ class UsbLink:
     a timer turns it on again: mpremote gets in even if the firmware hangs.
     """
 
-    def __init__(self, source: "Any", sink: "Any") -> None:
-        self._source, self._sink = source, sink
+    def __init__(self, source: "Any", sink: "Any", queue_bytes: bytearray) -> None:
+        self._source, self._sink, self._queue_bytes = source, sink, queue_bytes
         self._readable: Any = select.poll()
         self._readable.register(source, select.POLLIN)
         self._writable: Any = select.poll()
         self._writable.register(sink, select.POLLOUT)
-        self._queue = Queue()
-        self._byte = bytearray(1)
+        self._queue = micropython.RingIO(queue_bytes)
+        self._byte, self._packet = bytearray(1), bytearray(_PACKET_BYTES)
         self._position = self._size = 0  # within a command frame
         self._heard_ms = ticks_ms()
         self._stalled_ms: int | None = None  # when the queue was first found full, with nothing sent since
@@ -79,7 +73,7 @@ class UsbLink:
             self._attended = True
             micropython.kbd_intr(-1)
         count = 0
-        while count < len(into) and _any(self._readable.ipoll(0)):
+        while count < len(into) and any(self._readable.ipoll(0)):
             self._source.readinto(self._byte)
             self._follow(self._byte[0])
             into[count] = self._byte[0]
@@ -97,29 +91,19 @@ class UsbLink:
     def pump(self) -> int:
         """Send what there is room for, and return how many bytes are left."""
         queue = self._queue
-        while queue.count and self.take_room() and _any(self._writable.ipoll(0)):  # polling is the slower
-            count = queue.straight(_PACKET_BYTES)
-            self._sink.write(queue.bytes, queue.start, count)
-            queue.drop(count)
+        while (left := queue.any()) and self.take_room() and any(self._writable.ipoll(0)):  # the slowest last
+            self._sink.write(self._packet, queue.readinto(self._packet))
             self._stalled_ms = None
-        return queue.count
+        return left
 
     def write(self, frame: "Bytes") -> bool:
-        queue = self._queue
-        if (
-            not queue.count
-            and len(frame) <= _PACKET_BYTES
-            and _any(self._writable.ipoll(0))
-            and self.take_room()
-        ):
-            self._sink.write(frame)  # a data frame is one packet, and need not wait for the queue
-            return True
-        taken = queue.put(frame)
+        taken = put_whole(self._queue, frame)
         self.pump()
         if not taken:
             now_ms = ticks_ms()
             if self._stalled_ms is None:
                 self._stalled_ms = now_ms
             elif not 0 <= ticks_diff(now_ms, self._stalled_ms) < _STALL_MS:
-                queue.drop(queue.count)  # nobody is reading, and the next reader wants no old frames
+                # Nobody is reading, and the next reader wants no old frames.
+                self._queue = micropython.RingIO(self._queue_bytes)
         return taken

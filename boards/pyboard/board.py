@@ -5,7 +5,6 @@ import pmu  # noqa: F401 (first: it unpacks the other modules)
 # isort: split
 from time import ticks_diff, ticks_us  # type: ignore[attr-defined]
 
-import link_queue  # noqa: F401 (early, for its buffer)
 import pins
 from links import SerialBoard
 from machine import disable_irq, enable_irq, idle, reset
@@ -15,7 +14,7 @@ from stm_gps import GpsUart
 from stm_scanner import Scanner
 
 from pmu.hal import scans_between
-from pmu.spec import RING_SCANS, SCAN_HZ, SCAN_MASK
+from pmu.spec import QUEUE_BYTES, RING_SCANS, SCAN_HZ, SCAN_MASK
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -33,6 +32,7 @@ class Driver(SerialBoard):
 
     def __init__(self, settings: "dict[str, Any]") -> None:
         self._settings = settings
+        self._queue_bytes = bytearray(QUEUE_BYTES + 1)  # now: later the heap has no gap this large
         self._scanner = Scanner(settings["pps_edge"] == "rising")
         self.ring = memoryview(self._scanner.ring)
         self._leds = [LED(number) for number in pins.LEDS]
@@ -46,11 +46,11 @@ class Driver(SerialBoard):
         if settings["link"] == "usb":
             from usb_link import UsbLink
 
-            self._link = UsbLink(USB_VCP(), USB_VCP())
+            self._link = UsbLink(USB_VCP(), USB_VCP(), self._queue_bytes)
         else:
             from stm_links import UartLink
 
-            self._link = UartLink(settings["baud"])
+            self._link = UartLink(settings["baud"], self._queue_bytes)
         self._scanner.start()
         self._drain, self._unfed_drains = drain, 0
         self._timer = Timer(7, freq=_DRAIN_HZ, callback=self._on_tick)  # pyb.Timer's interrupts are hard

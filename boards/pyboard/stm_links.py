@@ -1,10 +1,9 @@
 """The pyboard's frame UART. machine.UART waits until its last byte has left, so DMA sends instead."""
 
 import pins
-from link_queue import Queue
-from links import read_waiting
+from links import put_whole, read_waiting
 from machine import UART, mem32
-from micropython import const
+from micropython import RingIO, const
 from stm_scanner import DMA2EN, MINC, RCC_AHB1ENR, STREAM_EN, STREAM_FLAGS
 from uctypes import addressof
 
@@ -22,14 +21,14 @@ _S6PAR = const(0x400264A8)
 _S6M0AR = const(0x400264AC)
 _USART6_TX_CHANNEL = const(5 << 25)
 _TO_PERIPHERAL = const(1 << 6)
+_TRANSFER_BYTES = const(512)  # the line idles from the end of a transfer until the next `pump`
 
 
 class UartLink:
-    def __init__(self, baud: int) -> None:
+    def __init__(self, baud: int, queue_bytes: bytearray) -> None:
         self._uart = UART(pins.LINK_UART, baud, rxbuf=256)
         mem32[_USART6_CR3] |= _DMAT
-        self._queue = Queue()
-        self._sending = 0
+        self._queue, self._transfer = RingIO(queue_bytes), bytearray(_TRANSFER_BYTES)
 
     def close(self) -> None:
         mem32[_S6CR] = 0
@@ -40,24 +39,18 @@ class UartLink:
         return read_waiting(self._uart, into)
 
     def pump(self) -> None:
-        queue = self._queue
-        if not queue.count:
+        if not self._queue.any():
             return
         mem32[RCC_AHB1ENR] |= DMA2EN
-        if mem32[_S6CR] & STREAM_EN:
-            return
-        queue.drop(self._sending)
-        self._sending = queue.straight(queue.count)
-        if self._sending:
+        if not mem32[_S6CR] & STREAM_EN:
             mem32[_DMA2_HIFCR] = STREAM_FLAGS << 16
             mem32[_S6PAR] = _USART6_DR
-            mem32[_S6M0AR] = addressof(queue.bytes) + queue.start
-            mem32[_S6NDTR] = self._sending
+            mem32[_S6M0AR] = addressof(self._transfer)
+            mem32[_S6NDTR] = self._queue.readinto(self._transfer)
             mem32[_S6CR] = _USART6_TX_CHANNEL | MINC | _TO_PERIPHERAL
             mem32[_S6CR] |= STREAM_EN
 
     def write(self, frame: "Bytes") -> bool:
-        self.pump()
-        taken = self._queue.put(frame)
+        taken = put_whole(self._queue, frame)
         self.pump()
         return taken

@@ -11,6 +11,8 @@ import micropython
 from micropython import const
 from usb_link import UsbLink
 
+from pmu.spec import QUEUE_BYTES
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from micropython import ptr32
@@ -23,7 +25,7 @@ _PACKETS_A_BUS_FRAME = const(2)
 
 class Rp2UsbLink(UsbLink):
     def __init__(self) -> None:
-        super().__init__(sys.stdin.buffer, sys.stdout.buffer)
+        super().__init__(sys.stdin.buffer, sys.stdout.buffer, bytearray(QUEUE_BYTES + 1))
         self._bus_frame = self._packets = 0
 
     @micropython.viper

@@ -113,12 +113,11 @@ class Usb:
     def readinto(self, into):
         into[0] = self.received.pop(0)
 
-    def write(self, data, start=0, count=None):
-        count = len(data) if count is None else count
-        if len(self.fifo) + count > self.fifo_bytes:
+    def write(self, data, count=None):
+        if len(self.fifo + data[:count]) > self.fifo_bytes:
             self.model.advance(500e6)
             return
-        self.fifo += data[start : start + count]
+        self.fifo += data[:count]
         self._load()
 
     def _load(self):
@@ -143,6 +142,26 @@ class Usb:
 
     def ready(self, event):
         return self.received if event == 1 else self.fifo_bytes - len(self.fifo) >= self.writable_room
+
+
+class RingIO:
+    """micropython.RingIO, as py/objringio.c has it: one byte of its buffer is never used."""
+
+    def __init__(self, buffer):
+        self.room, self.held = len(buffer) - 1, bytearray()
+
+    def any(self):
+        return len(self.held)
+
+    def write(self, data):
+        count = min(len(data), self.room - len(self.held))
+        self.held += data[:count]
+        return count
+
+    def readinto(self, into):
+        count = min(len(into), len(self.held))
+        into[:count], self.held = self.held[:count], self.held[count:]
+        return count
 
 
 class Poll:
@@ -307,6 +326,7 @@ class Model:
                 enable_irq=self._mask,
             ),
             "micropython": SimpleNamespace(
+                RingIO=RingIO,
                 const=lambda value: value,
                 viper=lambda function: function,
                 asm_thumb=lambda function: function,
@@ -338,7 +358,7 @@ class Model:
             paths = [folder / f"{name.replace('.', '/')}.py" for folder in self._folders]
             path = next((path for path in paths if path.exists()), None)
             if path is None:
-                assert name in ("array", "json", "math", "struct"), f"MicroPython's {name} is not modelled"
+                assert name in ("array", "collections", "json", "math", "struct"), f"{name} is not modelled"
                 return __import__(name)
             module = self.modules[name] = types.ModuleType(name)
             module.__builtins__ = vars(builtins) | {
