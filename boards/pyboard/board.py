@@ -101,8 +101,7 @@ class Driver(SerialBoard):
         return self._slept_us
 
     def pps(self) -> "tuple[int, float] | None":
-        scanner = self._scanner
-        return None if scanner.newest == scanner.oldest else scanner.take_edge()
+        return self._scanner.take_edge() if self._scanner.edges else None
 
     def pps_level(self) -> bool:
         return self._scanner.pps_level()

@@ -6,6 +6,7 @@ grid: it counts the laps, and captures the PPS edge.
 """
 
 from array import array
+from collections import deque
 from time import ticks_add, ticks_diff, ticks_ms  # type: ignore[attr-defined]
 
 import micropython
@@ -15,7 +16,7 @@ from micropython import const
 from pyb import Timer
 from uctypes import addressof
 
-from pmu.spec import CODES, INPUTS, RING_SCANS, SCAN_HZ, SCAN_MASK
+from pmu.spec import INPUTS, LATCH_EDGES, RING_SCANS, SCAN_HZ, SCAN_MASK
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -76,7 +77,6 @@ _TURN_LAPS = const(512)  # 8.2 s, whose ticks are still a small integer
 _TURN_TICKS = const(_TURN_LAPS * _LAP_TICKS)
 _TURN_MS = const(_TURN_TICKS // _MS_TICKS)
 _SLIP_CONVERSIONS = const(24)
-_SLOTS = const(8)
 _QUIET_TICKS = const(4000)  # 48 us: two readings that are closer than this had no interrupt between them
 # The trigger is enabled this long before a lap's first: less than a scan's 1312 ticks, and not too late.
 _EARLIEST_TICKS = const(1000)
@@ -111,11 +111,7 @@ class Scanner:
     def __init__(self, rising: bool) -> None:
         self._rising = rising
         self.ring = array("H", range(_LAP_CONVERSIONS))  # a range gives the length without a second copy
-        for i in range(_LAP_CONVERSIONS):
-            self.ring[i] = CODES // 2
         self._addresses = array("I", [_TIM8_CNT, _TIM2_CNT, _ADC1 + _CR2])
-        self._edge_turns = array("I", [0] * _SLOTS)
-        self._edge_ticks = array("I", [0] * _SLOTS)
         self._timers: list[Any] = []
         self._turn_scan = self._turn_ms = 0  # the count of scans when timer 2 last wrapped, and roughly when
 
@@ -140,7 +136,8 @@ class Scanner:
         while mem32[_TIM2_CNT] // _LAP_TICKS != lap:
             pass
         self._turn_ms = ticks_add(ticks_ms(), -(mem32[_TIM2_CNT] // _MS_TICKS))
-        self.newest = self.oldest = 0  # the interrupt moves the first, `take_edge` the second
+        # Each edge's turn, then its ticks. A deque takes small integers without allocating.
+        self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._listen()
 
     def stop(self) -> None:
@@ -183,6 +180,16 @@ class Scanner:
                 if started:
                     return lap % _TURN_LAPS
 
+    def _turn_start(self, ticks: int, now_ms: int) -> int:
+        """The count of scans at the wrap of timer 2 after which, at about `now_ms`, it read `ticks`."""
+        turn_ms = ticks_add(now_ms, -(ticks // _MS_TICKS))
+        interrupts = disable_irq()  # they count too, and change this pair
+        turns = (ticks_diff(turn_ms, self._turn_ms) + _TURN_MS // 2) // _TURN_MS
+        self._turn_scan = scan = (self._turn_scan + turns * _TURN_LAPS * RING_SCANS) & SCAN_MASK
+        self._turn_ms = turn_ms
+        enable_irq(interrupts)
+        return scan
+
     def count_scans(self) -> int:
         """The complete scans, or -1 if conversions have been lost."""
         while True:
@@ -191,21 +198,12 @@ class Scanner:
             now_ms = ticks_ms()
             if 0 <= mem32[_TIM2_CNT] - ticks < _QUIET_TICKS:
                 break
-        turn_ms = ticks_add(now_ms, -(ticks // _MS_TICKS))
-        interrupts = disable_irq()  # they count too, and change this pair
-        turn_scan, known_ms = self._turn_scan, self._turn_ms
-        enable_irq(interrupts)
-        turns = (ticks_diff(turn_ms, known_ms) + _TURN_MS // 2) // _TURN_MS
-        if turns:
-            turn_scan = (turn_scan + turns * _TURN_LAPS * RING_SCANS) & SCAN_MASK
-            interrupts = disable_irq()
-            self._turn_scan, self._turn_ms = turn_scan, turn_ms
-            enable_irq(interrupts)
+        lap_scan = self._turn_start(ticks, now_ms) + ticks // _LAP_TICKS * RING_SCANS
         due = ticks % _LAP_TICKS * (2 * INPUTS) // _SCAN_CYCLES
         slip = (_LAP_CONVERSIONS // 2 - left - due) % _LAP_CONVERSIONS - _LAP_CONVERSIONS // 2
         if abs(slip) > _SLIP_CONVERSIONS or mem32[_ADC_CSR] & _OVR123:
             return -1
-        return (turn_scan + ticks // _LAP_TICKS * RING_SCANS + (due + slip) // INPUTS) & SCAN_MASK
+        return (lap_scan + (due + slip) // INPUTS) & SCAN_MASK
 
     def pps_level(self) -> bool:
         return self._pin.value() == self._rising
@@ -215,20 +213,15 @@ class Scanner:
         mem32[_TIM2_DIER] = _CC1
 
     def _on_edge(self, _: object) -> None:
-        ticks, slot = self._capture.capture(), self.newest
-        turns = (ticks_diff(ticks_ms(), self._turn_ms) - ticks // _MS_TICKS + _TURN_MS // 2) // _TURN_MS
-        self._edge_turns[slot] = (self._turn_scan + turns * _TURN_LAPS * RING_SCANS) & SCAN_MASK
-        self._edge_ticks[slot] = ticks
-        self.newest = (slot + 1) % _SLOTS
-        if (slot + 2) % _SLOTS == self.oldest:
+        ticks = self._capture.capture()
+        self.edges.append(self._turn_start(ticks, ticks_ms()))
+        self.edges.append(ticks)
+        if len(self.edges) + 2 > 2 * LATCH_EDGES:
             mem32[_TIM2_DIER] = 0  # noise on the pin must not bury the processor in interrupts
 
     def take_edge(self) -> "tuple[int, float]":
-        slot = self.oldest
-        lap, ticks = divmod(self._edge_ticks[slot], _LAP_TICKS)
-        scan, cycles = divmod(2 * ticks - _HOLD_CYCLES, _SCAN_CYCLES)
-        scan += self._edge_turns[slot] + lap * RING_SCANS
-        self.oldest = (slot + 1) % _SLOTS
-        if not mem32[_TIM2_DIER]:
+        turn_scan = self.edges.popleft()
+        scan, cycles = divmod(2 * self.edges.popleft() - _HOLD_CYCLES, _SCAN_CYCLES)
+        if not mem32[_TIM2_DIER] and not self.edges:
             self._listen()
-        return scan & SCAN_MASK, cycles / _SCAN_CYCLES
+        return (turn_scan + scan) & SCAN_MASK, cycles / _SCAN_CYCLES

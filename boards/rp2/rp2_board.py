@@ -100,11 +100,10 @@ class Rp2Board(SerialBoard):
         return self._state[SLEPT_US]
 
     def pps(self) -> "tuple[int, float] | None":
-        latch = self._latch
-        if latch.newest == latch.oldest:
+        if not self._latch.edges:
             return None
         self.scans()  # notices lost conversions, which would have moved the end of the lap
-        return latch.take(self._scanner)
+        return self._latch.take(self._scanner)
 
     def pps_level(self) -> bool:
         return self._latch.level()

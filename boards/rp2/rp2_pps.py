@@ -6,6 +6,7 @@ turn of the counter it was.
 """
 
 from array import array
+from collections import deque
 from time import ticks_diff  # type: ignore[attr-defined]
 
 import pins
@@ -19,6 +20,7 @@ from rp2_scanner import (
     LAP_SCANS,
     LAP_US,
     ORIGIN_US,
+    TICKS_MASK,
     TIMERAWL,
     Scanner,
     configure,
@@ -26,7 +28,7 @@ from rp2_scanner import (
 )
 from uctypes import addressof
 
-from pmu.spec import INPUTS, SCAN_HZ, SCAN_MASK
+from pmu.spec import INPUTS, LATCH_EDGES, SCAN_HZ, SCAN_MASK
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -40,8 +42,6 @@ _PIO0_RXF0 = const(0x50200020)
 _DREQ_PIO0_RX0 = const(4)
 
 _TURN_SCANS = const(16)
-_SLOTS = const(8)
-_TICKS_MASK = const((1 << 30) - 1)
 _DIV_INT_SHIFT = const(4)
 # A lap's last conversion starts a third of a scan before the next lap, and reaches the DMA 2 us later.
 # From there, and from the PPS pin, the copy of the counter is the same two DMA transfers away.
@@ -70,8 +70,6 @@ class PpsLatch:
         self._pin = Pin(pins.PPS, Pin.IN, pull)
         self._discarded = array("H", [0, 0])
         self._latch = array("H", [0] * 4)  # halves of the counter and the timer: whole words would allocate
-        self._counters = array("H", [0] * _SLOTS)
-        self._times_us = array("I", [0] * _SLOTS)
         self._channels: list[DMA] = []
         self._machine: Any = None
 
@@ -86,7 +84,8 @@ class PpsLatch:
         mem32[chip.PWM_BASE + _CH7_TOP] = self._turn_cycles - 1
         mem32[chip.PWM_BASE + CH7_CTR] = 0
         mem32[chip.PWM_BASE + _CH7_CSR] = 1
-        self.newest = self.oldest = 0  # the interrupt moves the first, `take` the second
+        # Each edge's counter, then its time. A deque takes small integers without allocating.
+        self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._paused = False
         self._machine = StateMachine(0, _awaiting(self._active), in_base=self._pin)
         for _ in range(3):
@@ -113,29 +112,26 @@ class PpsLatch:
         return self._pin.value() == self._active
 
     def _on_edge(self, _: object) -> None:
-        latch, slot = self._latch, self.newest
-        self._counters[slot] = latch[0]
-        self._times_us[slot] = (latch[3] & _TICKS_MASK >> 16) << 16 | latch[2]
-        self.newest = (slot + 1) % _SLOTS
-        if (slot + 2) % _SLOTS == self.oldest:
+        self.edges.append(self._latch[0])
+        self.edges.append((self._latch[3] & TICKS_MASK >> 16) << 16 | self._latch[2])
+        if len(self.edges) + 2 > 2 * LATCH_EDGES:
             self._paused = True
         else:
             self._machine.put(0)
 
     def take(self, scanner: Scanner) -> "tuple[int, float] | None":
         """The oldest edge. It waits for the end of the first lap, which fixes the grid."""
-        lap_counter, slot = scanner.lap_counter[0], self.oldest
+        lap_counter = scanner.lap_counter[0]
         if lap_counter < 0:
             return None
-        turn = self._turn_cycles
-        fine = (self._counters[slot] - lap_counter) % turn * _TURN_SCANS / turn + _LAP_END_SCANS + _TURN_SCANS
+        counter, edge_us, turn = self.edges.popleft(), self.edges.popleft(), self._turn_cycles
+        fine = (counter - lap_counter) % turn * _TURN_SCANS / turn + _LAP_END_SCANS + _TURN_SCANS
         lap = scanner.state[LAP]
-        lap_us = (scanner.state[ORIGIN_US] + lap * LAP_US) & _TICKS_MASK
-        coarse = ticks_diff(self._times_us[slot], lap_us) * BEAT_SCANS // BEAT_US
+        lap_us = (scanner.state[ORIGIN_US] + lap * LAP_US) & TICKS_MASK
+        coarse = ticks_diff(edge_us, lap_us) * BEAT_SCANS // BEAT_US
         whole = int(fine)
         scan = coarse + (whole - coarse + _TURN_SCANS // 2) % _TURN_SCANS - _TURN_SCANS // 2
-        self.oldest = (slot + 1) % _SLOTS
-        if self._paused:
+        if self._paused and not self.edges:
             self._paused = False
             self._machine.put(0)
         return (lap * LAP_SCANS + scan) & SCAN_MASK, fine - whole

@@ -16,7 +16,7 @@ from micropython import const
 from rp2 import DMA
 from uctypes import addressof
 
-from pmu.spec import CODES, INPUTS, RING_SCANS, SCAN_HZ, SCAN_MASK
+from pmu.spec import INPUTS, RING_SCANS, SCAN_HZ, SCAN_MASK
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ LAP_SCANS = const(RING_SCANS // 2)
 LAP_US = const(LAP_SCANS * 1_000_000 // SCAN_HZ)
 _LAP_CONVERSIONS = const(INPUTS * LAP_SCANS)
 _LAP_MASK = const((1 << 24) - 1)  # so many laps are whole turns of both the scan count and ticks_us
-_TICKS_MASK = const((1 << 30) - 1)
+TICKS_MASK = const((1 << 30) - 1)
 _ADC_CLOCKS = const(48_000_000 // (INPUTS * SCAN_HZ))  # from one conversion to the next
 _SLIP_CONVERSIONS = const(16)  # more than the FIFO holds
 _QUIET_US = const(16)  # two readings of the timer that are closer than this had no interrupt between them
@@ -93,9 +93,9 @@ def count_scans(state: ptr32) -> int:
     while True:
         now_us = timer[TIMERAWL >> 2]
         left = ptr32(state[_COUNT])[0]
-        if (timer[TIMERAWL >> 2] - now_us) & _TICKS_MASK < _QUIET_US:
+        if (timer[TIMERAWL >> 2] - now_us) & TICKS_MASK < _QUIET_US:
             break
-    elapsed_us = (now_us - state[ORIGIN_US] - lap * LAP_US) & _TICKS_MASK
+    elapsed_us = (now_us - state[ORIGIN_US] - lap * LAP_US) & TICKS_MASK
     while elapsed_us >= LAP_US:
         elapsed_us -= LAP_US
         lap = (lap + 1) & _LAP_MASK
@@ -147,14 +147,14 @@ def nap(state: ptr32, scan: int) -> int:
         flags[0]  # waits for that write: the pending bit clears only once the line has fallen
         pending[0] = 1
         now_us = timer[TIMERAWL >> 2]
-        into_lap_us = (now_us - state[ORIGIN_US] - lap * LAP_US) & _TICKS_MASK
+        into_lap_us = (now_us - state[ORIGIN_US] - lap * LAP_US) & TICKS_MASK
         delay_us = (ahead * BEAT_US >> _BEAT_BITS) - into_lap_us
         timer[_ALARM0 >> 2] = now_us + delay_us
         woken = 0
         while not woken:
             _forget_event()
             asleep_us = timer[TIMERAWL >> 2]
-            if (asleep_us - now_us) & _TICKS_MASK >= delay_us:
+            if (asleep_us - now_us) & TICKS_MASK >= delay_us:
                 break
             _hold_interrupts_and_sleep()
             state[SLEPT_US] = (state[SLEPT_US] + timer[TIMERAWL >> 2] - asleep_us) & SCAN_MASK
@@ -168,9 +168,9 @@ def _start_at(state: ptr32, start_us: int) -> bool:
     """Start converting as the timer reaches `start_us`. False if it already has."""
     timer = ptr32(state[_TIMER])
     adc = ptr32(state[_ADC])
-    if (timer[TIMERAWL >> 2] + _QUIET_US // 2 - start_us) & _TICKS_MASK < _TICKS_MASK >> 1:
+    if (timer[TIMERAWL >> 2] + _QUIET_US // 2 - start_us) & TICKS_MASK < TICKS_MASK >> 1:
         return False
-    while (timer[TIMERAWL >> 2] - start_us) & _TICKS_MASK > _TICKS_MASK >> 1:
+    while (timer[TIMERAWL >> 2] - start_us) & TICKS_MASK > TICKS_MASK >> 1:
         pass
     adc[_DIV >> 2] = (_ADC_CLOCKS - 1) << _DIV_INT_SHIFT
     adc[_CS >> 2] = _CS_EN | _CS_START_MANY | _CS_RROBIN_0_TO_2
@@ -205,8 +205,6 @@ class Scanner:
         self._chip = chip
         self._counter_address = counter_address
         self.ring = array("H", range(2 * _LAP_CONVERSIONS))  # a range gives the length without a copy
-        for i in range(len(self.ring)):
-            self.ring[i] = CODES // 2
         # DMA reads these in a ring of 8 bytes, for which the heap's blocks are aligned.
         self._halves = array("I", [addressof(self.ring), addressof(self.ring) + 2 * _LAP_CONVERSIONS])
         self.lap_counter = array("i", [-1])  # the PWM counter as the last lap ended; -1 before then
@@ -266,9 +264,9 @@ class Scanner:
             mem32[self._register(_DBG_CTDREQ)] = 0  # forget the requests for what was drained
             lap, soon_us = state[LAP], ticks_add(ticks_us(), margin_us)
             if not resume:
-                state[ORIGIN_US] = (soon_us - lap * LAP_US) & _TICKS_MASK
-            lap_us = (state[ORIGIN_US] + lap * LAP_US) & _TICKS_MASK
-            beats = (((soon_us - lap_us) & _TICKS_MASK) + BEAT_US - 1) // BEAT_US
+                state[ORIGIN_US] = (soon_us - lap * LAP_US) & TICKS_MASK
+            lap_us = (state[ORIGIN_US] + lap * LAP_US) & TICKS_MASK
+            beats = (((soon_us - lap_us) & TICKS_MASK) + BEAT_US - 1) // BEAT_US
             ring_scan = (lap % 2 * LAP_SCANS + BEAT_SCANS * beats) % RING_SCANS
             half, first = divmod(INPUTS * ring_scan, _LAP_CONVERSIONS)
             reload.config(read=addressof(self._halves) + 4 * (1 - half))

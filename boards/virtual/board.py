@@ -9,7 +9,7 @@ from lines import GpsBoard, Line
 
 from pmu.decimator import zeros
 from pmu.hal import scans_between
-from pmu.spec import RING_SCANS, SCAN_HZ, SCAN_MASK
+from pmu.spec import LATCH_EDGES, RING_SCANS, SCAN_HZ, SCAN_MASK
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 FEED_SCANS = 32768
 _LAP_SCANS = RING_SCANS // 2
-_LATCH_EDGES = 7  # as on the Pico: more are lost until these are taken
 
 
 class Starved(Exception):
@@ -97,7 +96,7 @@ class Driver(GpsBoard):
     def pps(self) -> "tuple[int, float] | None":
         while self._edges and self._edges[0] < self.now:
             edge = self._edges.pop(0)
-            if len(self._latched) < _LATCH_EDGES:
+            if len(self._latched) < LATCH_EDGES:
                 self._latched.append(edge)
         if not self._latched:
             return None

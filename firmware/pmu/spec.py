@@ -16,6 +16,7 @@ CODES = 4096
 SCAN_HZ = 64_000  # by the board's own crystal
 SCAN_MASK = (1 << 29) - 1  # counts wrap here, so that a sum of two is still a small integer
 RING_SCANS = 1024  # 16 ms, and a board's interrupt empties it twice in that time
+LATCH_EDGES = 7  # of PPS that a board keeps until they are taken
 
 # The decimator: a third-order CIC that makes a sample of each block of scans.
 BLOCK_BITS = 6
