@@ -43,13 +43,12 @@ _LDRSB_R7_R1_R7 = const(0x57CF)
 _LDR_R3_R0_R3 = const(0x58C3)
 _LDR_R4_R0_R4 = const(0x5904)
 _STR_R2_R0_R3 = const(0x50C2)
-_SXTH_R5 = const(0xB22D)
+_LDRSH_R5_R7_R0 = const(0x5E3D)
+_LDRSH_R6_R7_R2 = const(0x5EBE)
 _SXTH_R6 = const(0xB236)
 _CMP_R0_R12 = const(0x4560)
 _CMP_R1_R12 = const(0x4561)
 _CMP_R0_LR = const(0x4570)
-_CMP_R2_R8 = const(0x4542)
-_ADD_R0_R8 = const(0x4440)
 _ADD_R2_LR = const(0x4472)
 
 
@@ -136,14 +135,12 @@ def decimate(r0, r1, r2, r3):
 def project(r0, r1, r2, r3):
     mov(r4, r8)  # the caller's
     push({r4})
-    mov(r8, r0)  # the history's start
+    mov(r8, r0)  # the history
     ldr(r4, [r3, 4])
     lsl(r4, r4, 1)
-    add(r4, r4, r0)
-    mov(lr, r4)  # and its end
-    ldr(r4, [r3, 0])
-    lsl(r4, r4, 1)
-    add(r0, r0, r4)
+    mov(lr, r4)  # its length in bytes
+    ldr(r0, [r3, 0])
+    lsl(r0, r0, 1)  # the centre, in bytes from its start
     ldr(r4, [r3, 8])
     add(r3, 4)
     label(ROW)
@@ -160,10 +157,9 @@ def project(r0, r1, r2, r3):
     mov(r4, r3)  # odd
     mov(r2, r0)  # r0 walks ahead and r2 behind
     label(TAP)
-    ldrh(r5, [r0, 0])
-    data(2, _SXTH_R5)
-    ldrh(r6, [r2, 0])
-    data(2, _SXTH_R6)
+    mov(r7, r8)
+    data(2, _LDRSH_R5_R7_R0)  # late
+    data(2, _LDRSH_R6_R7_R2)  # early
     add(r7, r5, r6)
     sub(r5, r5, r6)
     ldrh(r6, [r1, 0])
@@ -181,13 +177,9 @@ def project(r0, r1, r2, r3):
     bcc(AHEAD_IN)
     mov(r5, lr)
     sub(r0, r0, r5)
-    data(2, _ADD_R0_R8)
     label(AHEAD_IN)
     sub(r2, _SCAN_BYTES)
-    data(2, _CMP_R2_R8)
-    bcs(BEHIND_IN)
-    mov(r5, r8)
-    sub(r2, r2, r5)
+    bpl(BEHIND_IN)
     data(2, _ADD_R2_LR)
     label(BEHIND_IN)
     add(r1, 4)

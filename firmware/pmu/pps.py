@@ -29,7 +29,6 @@ class PpsClock:
         self.excess_scans = 0.0  # how many more than SCAN_HZ a true second has
         self.age_s = 0  # of the last edge that was believed, at `second`
         self.rejected = 0  # edges that were not believed
-        self.slips = 0  # times that the seconds moved by more than the error bound allowed
         self._ever_locked = False
         self._wander_s = 0.0  # the recent edges' worst surprise, for each second that they spanned
         self._unvouched_s = 0  # how long the receiver had not reported a fix, at the last believed edge
@@ -117,7 +116,6 @@ class PpsClock:
                 return None
             bound_s = self._holdover_error_s() + _GATE_S
             if surprise_s > bound_s or bound_s >= 0.4:  # near half a second, it may be the next second's edge
-                self.slips += 1
                 slip_s = surprise_s if bound_s <= 0.95 else UNKNOWN_S  # whole seconds may have been lost
             self.excess_scans, self._wander_s = excess_s * SCAN_HZ, change_s
             self._ever_locked, self._restart_error_s = True, 0.0

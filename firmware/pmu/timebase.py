@@ -42,7 +42,6 @@ class Timebase:
         self._board, self._step_hz, self._step_scans = board, step_hz, SCAN_HZ // step_hz
         self.delay_scans = DELAY_SCANS + settings["filter_delay_us"] * 1e-6 * SCAN_HZ
         self.gps = Gps(settings, board)
-        self._slips = 0  # the clock's, when it was last looked at
         self._second = self.tick = 0  # the clock's second in which the next instant lies
         self._synchronised_second: int | None = None  # the last one that was
         self._begin_second()
@@ -60,11 +59,10 @@ class Timebase:
                 return 0
             return REST_SCANS if gps.rest_scan == now else 1
         gps.news = False
-        centre, slips = self.centre, gps.clock.slips
+        centre = self.centre
         self._begin_second()
-        if slips != self._slips or abs(scans_between(self.centre, centre)) > BLOCK_SCANS:
-            self._slips = slips  # the seconds have moved, so choose the next instant afresh
-            self.skip_to(centre)
+        if abs(scans_between(self.centre, centre)) > BLOCK_SCANS:
+            self.skip_to(centre)  # the seconds have moved, so choose the next instant afresh
         return 0
 
     def recover(self, restarted: bool) -> None:
