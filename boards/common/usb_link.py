@@ -40,8 +40,7 @@ class UsbLink:
         self._queue = micropython.RingIO(queue_bytes)
         self._byte, self._packet = bytearray(1), bytearray(_PACKET_BYTES)
         self._position = self._size = 0  # within a command frame
-        self._heard_ms = ticks_ms()
-        self._stalled_ms: int | None = None  # when the queue was first found full, with nothing sent since
+        self._heard_ms = self._taken_ms = ticks_ms()  # of the last byte in, and the last frame that fitted
         self._attended = False
         self._guard = Timer(-1, period=1000, callback=self._check_attended)
 
@@ -93,17 +92,14 @@ class UsbLink:
         queue = self._queue
         while (left := queue.any()) and self.take_room() and any(self._writable.ipoll(0)):  # the slowest last
             self._sink.write(self._packet, queue.readinto(self._packet))
-            self._stalled_ms = None
         return left
 
     def write(self, frame: "Bytes") -> bool:
         taken = put_whole(self._queue, frame)
         self.pump()
-        if not taken:
-            now_ms = ticks_ms()
-            if self._stalled_ms is None:
-                self._stalled_ms = now_ms
-            elif not 0 <= ticks_diff(now_ms, self._stalled_ms) < _STALL_MS:
-                # Nobody is reading, and the next reader wants no old frames.
-                self._queue = micropython.RingIO(self._queue_bytes)
+        if taken:
+            self._taken_ms = ticks_ms()
+        elif not 0 <= ticks_diff(ticks_ms(), self._taken_ms) < _STALL_MS:
+            # Nobody is reading, and the next reader wants no old frames.
+            self._queue = micropython.RingIO(self._queue_bytes)
         return taken

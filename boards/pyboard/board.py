@@ -37,7 +37,6 @@ class Driver(SerialBoard):
         self.ring = memoryview(self._scanner.ring)
         self._leds = [LED(number) for number in pins.LEDS]
         self._timer: Any = None
-        self._watchdog = settings["watchdog"]
         self._unfed_drains = self._slept_us = 0
 
     def start(self, drain: "Callable[[int], int]") -> None:
@@ -52,7 +51,7 @@ class Driver(SerialBoard):
 
             self._link = UartLink(settings["baud"], self._queue_bytes)
         self._scanner.start()
-        self._drain, self._unfed_drains = drain, 0
+        self._drain = drain
         self._timer = Timer(7, freq=_DRAIN_HZ, callback=self._on_tick)  # pyb.Timer's interrupts are hard
 
     def stop(self) -> None:
@@ -69,7 +68,7 @@ class Driver(SerialBoard):
             self._drain(count)
         # This is the watchdog too, because nothing stops the chip's own: it would reset the board in the
         # middle of a copy. MicroPython itself resets the chip after a hard fault.
-        if self._watchdog:
+        if self._settings["watchdog"]:
             self._unfed_drains += 1
             if self._unfed_drains > _WATCHDOG_DRAINS:
                 reset()

@@ -112,6 +112,8 @@ class Scanner:
         self._rising = rising
         self.ring = array("H", range(_LAP_CONVERSIONS))  # a range gives the length without a second copy
         self._addresses = array("I", [_TIM8_CNT, _TIM2_CNT, _ADC1 + _CR2])
+        # Each edge's turn, then its ticks. A deque takes small integers without allocating.
+        self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._timers: list[Any] = []
         self._turn_scan = self._turn_ms = 0  # the count of scans when timer 2 last wrapped, and roughly when
 
@@ -136,8 +138,6 @@ class Scanner:
         while mem32[_TIM2_CNT] // _LAP_TICKS != lap:
             pass
         self._turn_ms = ticks_add(ticks_ms(), -(mem32[_TIM2_CNT] // _MS_TICKS))
-        # Each edge's turn, then its ticks. A deque takes small integers without allocating.
-        self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._listen()
 
     def stop(self) -> None:

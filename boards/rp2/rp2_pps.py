@@ -70,6 +70,8 @@ class PpsLatch:
         self._pin = Pin(pins.PPS, Pin.IN, pull)
         self._discarded = array("H", [0, 0])
         self._latch = array("H", [0] * 4)  # halves of the counter and the timer: whole words would allocate
+        # Each edge's counter, then its time. A deque takes small integers without allocating.
+        self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._channels: list[DMA] = []
         self._machine: Any = None
 
@@ -84,8 +86,6 @@ class PpsLatch:
         mem32[chip.PWM_BASE + _CH7_TOP] = self._turn_cycles - 1
         mem32[chip.PWM_BASE + CH7_CTR] = 0
         mem32[chip.PWM_BASE + _CH7_CSR] = 1
-        # Each edge's counter, then its time. A deque takes small integers without allocating.
-        self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._paused = False
         self._machine = StateMachine(0, _awaiting(self._active), in_base=self._pin)
         for _ in range(3):

@@ -38,11 +38,8 @@ class Driver(GpsBoard):
         self._latched: list[float] = []
         self._stalls: list[list[int]] = []
         self._overflows: list[int] = []
-        self._link = Line(settings["baud"])
-        self._byte_scans = 10 * SCAN_HZ / settings["baud"]
-        self._idle_scan = 0.0
+        self._from_host, self._to_host = Line(settings["baud"]), Line(settings["baud"])
         self._blocked = False
-        self._sent: list[tuple[float, str]] = []
         self._state = -1
 
     def begin_slice(self, text: str) -> None:
@@ -55,10 +52,11 @@ class Driver(GpsBoard):
         self._blocked = events["blocked"]
         self.begin_gps_slice(events["gps"])
         for scan, data in events["link"]:
-            self._link.queue(scan, bytes.fromhex(data))
+            self._from_host.queue(scan, bytes.fromhex(data))
 
     def end_slice(self) -> str:
-        sent, self._sent = self._sent, []
+        sent = [(scan, frame.hex()) for scan, frame in self._to_host.bursts]
+        self._to_host.bursts.clear()
         return json.dumps({"sent": sent, "led": self._state, "gps": self.end_gps_slice()})
 
     def start(self, drain: "Callable[[int], int]") -> None:
@@ -104,15 +102,12 @@ class Driver(GpsBoard):
         return (self.first_scan + int(whole)) & SCAN_MASK, fraction
 
     def read_link(self, into: bytearray) -> int:
-        return self._link.read(self.now, into)
+        return self._from_host.read(self.now, into)
 
     def write_link(self, frame: "bytes | bytearray | memoryview") -> bool:
-        start = max(self._idle_scan, self.now)
-        if self._blocked:
-            return False
-        self._idle_scan = start + len(frame) * self._byte_scans
-        self._sent.append((start, bytes(frame).hex()))
-        return True
+        if not self._blocked:
+            self._to_host.queue(self.now, bytes(frame))
+        return not self._blocked
 
     def show(self, state: int) -> None:
         self._state = state

@@ -1,25 +1,23 @@
-"""The virtual board's serial inputs, and its port to the receiver."""
+"""The virtual board's serial lines, and its port to the receiver."""
 
 from pmu.hal import Board
-from pmu.spec import SCAN_HZ
+from pmu.spec import BYTE_BITS, SCAN_HZ
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_BYTE_BITS = 10  # with the start and the stop bit
-
 
 def misread(data: bytes, sent_baud: int, baud: int) -> bytes:
     """What a UART makes of bytes sent at another rate. It drops breaks, as the Pico's driver does."""
-    levels = [(byte << 1 | 0x200) >> bit & 1 for byte in data for bit in range(_BYTE_BITS)]
+    levels = [(byte << 1 | 0x200) >> bit & 1 for byte in data for bit in range(BYTE_BITS)]
     step, heard = sent_baud / baud, []
     start = 0
     while start < len(levels):
         if levels[start] or (start and not levels[start - 1]):  # no falling edge
             start += 1
             continue
-        samples = [int(start + (bit + 0.5) * step) for bit in range(_BYTE_BITS)]
+        samples = [int(start + (bit + 0.5) * step) for bit in range(BYTE_BITS)]
         word = sum((levels[at] if at < len(levels) else 1) << bit for bit, at in enumerate(samples))
         if word and not word & 1:
             heard.append(word >> 1 & 0xFF)
@@ -28,31 +26,31 @@ def misread(data: bytes, sent_baud: int, baud: int) -> bytes:
 
 
 class Line:
-    """Bytes that come in at `sent_baud` and are read at `baud`, into a buffer that overflows."""
+    """Bytes that are sent at `sent_baud` and are read at `baud`, into a buffer that overflows."""
 
     def __init__(self, baud: int, buffer_bytes: int = 512) -> None:
         self.baud = self.sent_baud = baud
         self._buffer_bytes = buffer_bytes
-        self._bursts: list[tuple[float, bytes]] = []
+        self.bursts: list[tuple[float, bytes]] = []
         self._idle_scan = 0.0
         self._received = b""
 
     def queue(self, scan: float, data: bytes) -> None:
         scan = max(scan, self._idle_scan)
-        self._bursts.append((scan, data))
-        self._idle_scan = scan + len(data) * _BYTE_BITS * SCAN_HZ / self.sent_baud
+        self.bursts.append((scan, data))
+        self._idle_scan = scan + len(data) * BYTE_BITS * SCAN_HZ / self.sent_baud
 
     def receive(self, now: int) -> None:
-        while self._bursts and self._bursts[0][0] < now:
-            scan, data = self._bursts.pop(0)
-            byte_scans = _BYTE_BITS * SCAN_HZ / self.sent_baud
+        while self.bursts and self.bursts[0][0] < now:
+            scan, data = self.bursts.pop(0)
+            byte_scans = BYTE_BITS * SCAN_HZ / self.sent_baud
             count = int((now - scan) / byte_scans)
             heard = data[:count]
             if self.baud != self.sent_baud:
                 heard = misread(heard, self.sent_baud, self.baud)
             self._received = (self._received + heard)[: self._buffer_bytes]
             if count < len(data):
-                self._bursts.insert(0, (scan + count * byte_scans, data[count:]))
+                self.bursts.insert(0, (scan + count * byte_scans, data[count:]))
                 break
 
     def read(self, now: int, into: bytearray) -> int:
@@ -95,7 +93,7 @@ class GpsBoard(Board):
     def write_gps(self, message: bytes) -> bool:
         if self.now < self._gps_idle_scan:
             return False
-        self._gps_idle_scan = self.now + len(message) * _BYTE_BITS * SCAN_HZ / self._line.baud
+        self._gps_idle_scan = self.now + len(message) * BYTE_BITS * SCAN_HZ / self._line.baud
         self._commands.append((self.now, self._line.baud, message.hex()))
         return True
 

@@ -5,7 +5,7 @@ from micropython import const
 from pmu.hal import Board
 from pmu.nmea import PMTK557, PUBX_04, NmeaReader, days_since_1970
 from pmu.pps import PpsClock
-from pmu.spec import SCAN_HZ, SCAN_MASK
+from pmu.spec import BYTE_BITS, SCAN_HZ, SCAN_MASK
 from pmu.utc import CONFIRMED, UNSET, UtcLabels
 
 TYPE_CHECKING = False
@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 _LEAP_S = const(18)  # GPS time less UTC, since 2017
 _VOUCH_S = const(8)  # for how long a sentence that reports a fix vouches for the pulses that follow
-_BYTE_BITS = const(10)
 _MOST_BYTES = const(256)  # in one read: no more than any board's UART holds
 REST_SCANS = const(1920)  # 30 ms between looks at the line, which halves the time that they take
 _RESTFUL_BAUD = const(19200)  # on a faster line, such a rest could overflow a read
@@ -134,7 +133,7 @@ class Gps:
         self._earlier_idle_scan = self._idle_scan
         full = count == _MOST_BYTES  # and so bytes may have been lost
         elapsed_scans = (now - self._read_scan) & SCAN_MASK
-        pause_scans = elapsed_scans - count * (_BYTE_BITS * SCAN_HZ) // self._baud
+        pause_scans = elapsed_scans - count * (BYTE_BITS * SCAN_HZ) // self._baud
         if pause_scans > _PAUSE_SCANS + (elapsed_scans >> 3) and not full:  # an eighth: two stop bits
             self._idle_scan = self._read_scan
         self._read_scan = now
@@ -145,7 +144,7 @@ class Gps:
     def _take_message(self) -> None:
         nmea, labels = self._nmea, self.labels
         if nmea.parse(self._kind):
-            start_scan = self._read_scan - nmea.bytes_since() * (_BYTE_BITS * SCAN_HZ) // self._baud
+            start_scan = self._read_scan - nmea.bytes_since() * (BYTE_BITS * SCAN_HZ) // self._baud
             self.news |= labels.on_time(nmea, self._earlier_idle_scan, start_scan)
             if nmea.vouches:
                 self._vouched_second = self.clock.second

@@ -4,7 +4,6 @@ from micropython import const
 
 from pmu.decimator import Decimator
 from pmu.frames import Encoder, stamp
-from pmu.gauge import Gauge
 from pmu.hal import Board, scans_between
 from pmu.link import Link
 from pmu.meter import Meter
@@ -23,7 +22,6 @@ from pmu.spec import (
     STAT_TEST_OR_ABSENT,
     TIME_BASE,
 )
-from pmu.tap import Tap
 from pmu.timebase import Timebase
 
 TYPE_CHECKING = False
@@ -53,12 +51,9 @@ class Instrument:
         self.fault = fault
         self.timebase = timebase = Timebase(settings, board, step_hz)
         self.link = link = Link(settings, board, encoder.frame)
-        self.tap = tap = Tap(link, decimator, meter, timebase)
-        self.gauge = gauge = Gauge(board, timebase.delay_scans)
         self.scheduler = scheduler = Scheduler(board.scans)
-        self.service = Service(
-            settings, fault, replies, board, link, decimator, meter, timebase, tap, gauge, scheduler
-        )
+        self.service = Service(settings, fault, replies, board, link, decimator, meter, timebase, scheduler)
+        self.gauge = self.service.gauge
         for job in [timebase.poll, self.service.poll] + ([meter.retune] if meter else []):
             scheduler.add(job)
         self._frame_scans = SCAN_HZ // settings["rate_fps"]
@@ -73,8 +68,7 @@ class Instrument:
         self.board.start(self.decimator.drain)
         self.timebase.start(self.board.scans())
         self.scheduler.size_budget()
-        self.timebase.recover(False)  # all that took a while
-        self._start_afresh()
+        self._start_afresh(False)  # all that took a while
         self.gauge.reset()
         stamp(self.encoder.frame, 0, self.timebase.quality << 24, 0)
         self.service.announce()
@@ -82,7 +76,7 @@ class Instrument:
     def passes(self) -> "Iterator[None]":
         """Each sleeps until an instant's window is complete, sends its frame, and does what could wait."""
         # Looking a method up takes as long as a short one runs.
-        board, decimator, timebase, tap = self.board, self.decimator, self.timebase, self.tap
+        board, decimator, timebase, tap = self.board, self.decimator, self.timebase, self.service.tap
         wait, decimate, meter = board.wait, decimator.advance, self.meter
         predict, measure = meter and meter.taylor.predict, meter and meter.measure
         report, next_instant, do_jobs = self._report, timebase.advance, self.scheduler.run
@@ -134,13 +128,13 @@ class Instrument:
     def _recover(self) -> None:
         """Samples were lost, or the loop was held up for longer than the history allows."""
         centre, restarts = self.timebase.centre, self.board.restarts
-        self.timebase.recover(restarts != self._restarts)
+        self._start_afresh(restarts != self._restarts)
         self._restarts = restarts
-        self._start_afresh()
         self.gauge.note_overrun(max(scans_between(self.timebase.centre, centre), 0) // self._frame_scans)
 
-    def _start_afresh(self) -> None:
+    def _start_afresh(self, restarted: bool) -> None:
         """Go on from the present. The frames say that data is absent until the window is full."""
+        self.timebase.recover(restarted)
         now = self.board.scans()
         self.decimator.restart(self.decimator.ring, now)
         self.timebase.skip_to(now - self._half_scans)

@@ -7,7 +7,7 @@ from micropython import const
 
 from pmu.hal import Board
 from pmu.kernels import seal
-from pmu.spec import BODY_AT, QUEUE_BYTES, SCAN_HZ, SCAN_MASK, SOC_AT
+from pmu.spec import BODY_AT, BYTE_BITS, QUEUE_BYTES, SCAN_HZ, SCAN_MASK, SOC_AT
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from micropython import ptr32
 
 _IDCODE_AT = const(SOC_AT - 2)
-_BITS_A_BYTE = const(10)
 _DIVIDER_ERROR = const(1.02)  # a UART may be that much slower than its baud rate
 # A UART does not tell how full its queue is, so that is worked out, in ticks: fractions of a scan.
 _TICK_BITS = const(8)
@@ -30,7 +29,7 @@ class Link:
         self._head = memoryview(data_frame)[_IDCODE_AT:BODY_AT]
         byte_ticks = 0  # USB has no backlog to speak of
         if settings["link"] == "uart":
-            byte_ticks = int(_BITS_A_BYTE * _DIVIDER_ERROR * (SCAN_HZ << _TICK_BITS) / settings["baud"])
+            byte_ticks = int(BYTE_BITS * _DIVIDER_ERROR * (SCAN_HZ << _TICK_BITS) / settings["baud"])
         self._scans, self._write = board.scans, board.write_link
         self._backlog = array("i", (byte_ticks, 0, 0))
         self.streaming = settings["autostart"]

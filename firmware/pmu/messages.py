@@ -1,6 +1,7 @@
 """Frames other than data, for `Link.reply` to finish."""
 
 import json
+from io import StringIO
 from struct import pack
 
 from micropython import const
@@ -12,9 +13,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
     from typing import Any
 
-_PARTS_A_SLICE = const(6)
-# A list of over 64 objects overflows the collector's stack, and a collection then takes twice as long.
-_MOST_PARTS = const(4 * _PARTS_A_SLICE + 1)
+_ITEMS_A_SLICE = const(3)
 
 
 def framed(sync: int, body: bytes) -> bytearray:
@@ -26,28 +25,25 @@ def message(kind: bytes, body: bytes) -> bytearray:
     return framed(SYNC_COMMAND, pack(">H", EXTENDED) + SERVICE_PREFIX + kind + body)
 
 
-def _print_json(value: "Any", parts: "list[str]") -> "Iterator[int]":
-    """A float alone can take 2 ms to print, so it has a slice to itself."""
-    if value and isinstance(value, (dict, list)):
-        named = isinstance(value, dict)
-        before = "{" if named else "["
-        for item in value:
-            parts.append('%s"%s":' % (before, item) if named else before)
-            yield from _print_json(value[item] if named else item, parts)
-            before = ","
-        parts.append("}" if named else "]")
+def _print_json(value: "Any", text: StringIO) -> "Iterator[int]":
+    """A float alone can take 2 ms to print, so each begins a slice."""
+    if not value or not isinstance(value, (dict, list)):
+        json.dump(value, text)
         return
-    if isinstance(value, float) or len(parts) % _PARTS_A_SLICE < 2:
-        yield 0
-    parts.append(json.dumps(value))
-    if len(parts) >= _MOST_PARTS:
-        parts[:_MOST_PARTS] = ["".join(parts[:_MOST_PARTS])]
+    named = isinstance(value, dict)
+    for index, key in enumerate(value):
+        item = value[key] if named else key
+        if isinstance(item, float) or index % _ITEMS_A_SLICE == 0:
+            yield 0
+        before = "," if index else "{" if named else "["
+        text.write('%s"%s":' % (before, key) if named else before)
+        yield from _print_json(item, text)
+    text.write("}" if named else "]")
 
 
 def json_message(kind: bytes, report: "dict[str, Any]") -> "Any":
     """Slices of a job, which end by returning the message."""
-    parts: list[str] = []
+    text = StringIO()
+    yield from _print_json(report, text)
     yield 0
-    yield from _print_json(report, parts)
-    yield 0
-    return message(kind, "".join(parts).encode())
+    return message(kind, text.getvalue().encode())

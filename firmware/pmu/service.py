@@ -11,6 +11,7 @@ from ulab import numpy as np
 
 from pmu import selftest
 from pmu.commands import CommandReader
+from pmu.gauge import Gauge
 from pmu.hal import Board, scans_between
 from pmu.link import Link
 from pmu.messages import json_message, message
@@ -32,6 +33,7 @@ from pmu.spec import (
     TEST_CYCLE_SCANS,
     VERSION,
 )
+from pmu.tap import Tap
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -39,10 +41,8 @@ if TYPE_CHECKING:
     from typing import Any
 
     from pmu.decimator import Decimator
-    from pmu.gauge import Gauge
     from pmu.meter import Meter
     from pmu.scheduler import Scheduler
-    from pmu.tap import Tap
     from pmu.timebase import Timebase
 
     Slices = Iterator[int]
@@ -64,15 +64,15 @@ class Service:
         decimator: "Decimator",
         meter: "Meter | None",
         timebase: "Timebase",
-        tap: "Tap",
-        gauge: "Gauge",
         scheduler: "Scheduler",
     ) -> None:
         self._reader = CommandReader(settings["idcode"])
         self._test_codes = INPUTS * TEST_CYCLE_SCANS[settings["nominal_hz"]]
         self._fault, self._replies = fault, replies
         self._board, self._link, self._decimator, self._meter = board, link, decimator, meter
-        self._timebase, self._tap, self._gauge, self._scheduler = timebase, tap, gauge, scheduler
+        self._timebase, self._scheduler = timebase, scheduler
+        self.tap = Tap(link, decimator, meter, timebase)
+        self.gauge = Gauge(board, timebase.delay_scans)
         self.test_until: int | None = None  # the scan at which the self-test ends, while it is on
         self.clipped = 0  # a bit a channel, since the last status
         self._slices = self._serve()
@@ -95,7 +95,7 @@ class Service:
                     except MemoryError:  # the host will ask again; the measurements must go on
                         pass
             self._expire(self._decimator.newest)
-            self._gauge.tally()
+            self.gauge.tally()
             yield from self._spare_time()  # a Pico W's LED is on its radio, which has to wake
             if not meter or meter.problems & (ABSENT | CLIPPING):
                 board.show(FAULT)
@@ -132,12 +132,12 @@ class Service:
                 yield from self._spare_time()
                 free_bytes = gc.mem_free()  # type: ignore[attr-defined]  # as slow as a collection
                 yield 0
-                reply = yield from json_message(kind, self._gauge.report(free_bytes))
+                reply = yield from json_message(kind, self.gauge.report(free_bytes))
                 if sum(argument):
-                    self._gauge.reset()
+                    self.gauge.reset()
             elif kind == b"T" and argument:
                 if kind not in self._replies:
-                    self._tap.until = until
+                    self.tap.until = until
                 elif argument[0]:
                     reply = self._replies[kind]
             elif kind == b"X" and argument:
@@ -162,8 +162,8 @@ class Service:
         self._decimator.restart(codes, self._board.scans())
 
     def _expire(self, now: int) -> None:
-        if self._tap.until is not None and scans_between(now, self._tap.until) >= 0:
-            self._tap.until = None
+        if self.tap.until is not None and scans_between(now, self.tap.until) >= 0:
+            self.tap.until = None
         if self.test_until is not None and scans_between(now, self.test_until) >= 0:
             self._decimator.restart(self._board.ring, self._board.scans())
             self._scheduler.reserve(-2 * self._test_codes)
@@ -178,7 +178,7 @@ class Service:
             "streaming": self._link.streaming,
             "synchronised": timebase.synchronised,
             "time_error_s": timebase.error_s,
-            "overruns": self._gauge.overruns,
+            "overruns": self.gauge.overruns,
             "dropped_frames": self._link.dropped_frames,
             "clipped": [bool(self.clipped >> channel & 1) for channel in range(INPUTS)],
             "full_scale_sample": self._decimator.full_scale,

@@ -76,13 +76,13 @@ def largest_rms_v(settings: "dict[str, Any]") -> float:
     return settings["full_scale_v"] * max(settings["ratio"][c] * settings["gain"][c] for c in range(PHASES))
 
 
-def parse_date(text: object) -> "tuple[int, int, int]":
+def _check_date(text: object) -> None:
     parts = text.split("-") if isinstance(text, str) else []
     if [len(part) for part in parts] == [4, 2, 2] and all(c in "0123456789" for c in "".join(parts)):
         year, month, day = (int(part) for part in parts)
         days = (31, 28 if year % 4 else 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
         if 1980 <= year <= 2079 and 1 <= month <= 12 and 1 <= day <= days[month - 1]:
-            return year, month, day
+            return
     raise SettingsError("earliest_date is %r; give a date from 1980 to 2079, as 2019-04-07" % (text,))
 
 
@@ -151,7 +151,7 @@ def validate(given: object) -> "dict[str, Any]":
     station = settings["station"]
     if not (isinstance(station, str) and 0 < len(station) <= 16 and all(" " <= c <= "~" for c in station)):
         raise SettingsError("station is %r; give 1 to 16 printable ASCII characters" % (station,))
-    parse_date(settings["earliest_date"])
+    _check_date(settings["earliest_date"])
     if settings["numbers"] == "integer" and largest_rms_v(settings) > _LARGEST_INTEGER_V:
         raise SettingsError("full_scale_v times ratio is too large for integer frames; set numbers to float")
     _check_link(settings)

@@ -36,6 +36,7 @@ OPTIONAL_RATES_FPS = {50: (100,), 60: (120,)}
 LATENCY_FRAMES = {"P": 2, "M": 7}  # the limit, from a frame's timestamp to its first bit
 BAUDS = (9600, 19200, 38400, 57600, 115200, 230400, 460800, 921600)
 DEFAULT_BAUD = 230400
+BYTE_BITS = 10  # on a UART, with the start and the stop bit
 QUEUE_BYTES = 2048  # of frames that wait for the link
 LINK_SHARE = 0.9  # of a UART that frames may take; the rest is for replies
 
