@@ -5,18 +5,21 @@ import shutil
 import subprocess
 import sys
 import time
+from contextlib import closing, nullcontext
 
 import numpy as np
 import pytest
 
 import kpmu
+from kpmu._monitor.sources import Source
+from kpmu._reader import parquet_file
 from kpmu._sim import Scenario
 from kpmu._sim.receiver import NoReceiver
 from kpmu._sim.virtual.live import LiveBoard
 from kpmu._store import Store
 from support.c37 import Device, Feed, Maker, wait_for
 from support.cli import kpmu as run_kpmu
-from support.monitoring import Running, fill
+from support.monitoring import START_S, Running, batch_of, fill
 from support.running import in_process
 
 slow = pytest.mark.slow
@@ -227,3 +230,29 @@ def test_the_waveform_of_a_board_without_gps_lies_beside_its_frames(tmp_path):
     waveform = found["waveform"]
     live_ms = np.array(waveform["time_ms"])[np.abs(waveform["channels"][0]["volts"]) > 100]
     assert live_ms[np.diff(live_ms).argmax()] == pytest.approx(found["event"]["start_ms"], abs=40)
+
+
+def sent_by(sender, t_s):
+    return batch_of(t_s, sender=np.full(len(t_s), sender, object))
+
+
+@pytest.mark.parametrize(
+    ("batches", "refused"),
+    [
+        ([batch_of(range(9)), batch_of(range(9), station="South")], True),
+        ([sent_by("udp a:1", range(9)), sent_by("udp b:1", range(9))], True),
+        ([batch_of(np.arange(40) // 2, freq_hz=50 + np.arange(40) % 2)], True),  # merged and sorted
+        ([batch_of(np.arange(40) // 2)], False),  # each frame twice
+        ([batch_of(range(9)), batch_of(range(9), freq_hz=51)], False),  # the clock stepped back
+        ([batch_of(range(9)), batch_of(range(9), station="")], False),  # a copy that was a CSV
+        ([batch_of(range(9)), batch_of(range(9, 20), station="Renamed")], False),
+        ([sent_by("udp a:1", [-START_S, 0, 10**8]), sent_by("udp a:2", [-START_S, 9])], False),  # restarted
+    ],
+)
+def test_a_table_is_refused_only_if_two_devices_report_at_once(tmp_path, monkeypatch, batches, refused):
+    monkeypatch.setattr(parquet_file, "_GROUP_ROWS", 8)  # so that they are read apart, as in a long table
+    with closing(parquet_file.ParquetWriter(tmp_path / "a.parquet")) as writer:
+        for batch in batches:
+            writer.write([batch])
+    with pytest.raises(kpmu.KpmuError, match="two devices with IDCODE 7") if refused else nullcontext():
+        assert sum(map(len, Source(str(tmp_path / "a.parquet")).recorded(print))) == sum(map(len, batches))

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import random
 import socket
 import threading
 import time
@@ -18,12 +19,14 @@ from kpmu._c37 import Batch
 from kpmu._monitor import influx
 from kpmu._monitor import outputs as module
 from kpmu._monitor.outputs import outputs
+from kpmu._monitor.server import Progress
 from kpmu._reader.parquet_file import ParquetWriter
 from kpmu._sim.scenario import DEFAULT_START_UNIX_S as START_S
 from kpmu._store import Store
 from kpmu._store.writing import Writer, claimed
 from support.c37 import wait_for
 from support.grids import START
+from support.monitoring import batch_of, fill, writing
 from support.running import in_process
 from support.servers import InfluxDb, Mosquitto, VictoriaMetrics, eventually, free_port
 
@@ -259,10 +262,10 @@ def test_only_points_that_can_never_be_taken_are_given_up(
 
 
 def test_an_output_outlives_a_store_that_cannot_be_opened_for_a_while(record, tmp_path, monkeypatch):
-    def refused(folder):
+    def refused(*arguments):
         if threading.current_thread() is not threading.main_thread() and not notes:
             raise kpmu.KpmuError("unable to open database file")
-        return Store(folder)
+        return Store(*arguments)
 
     notes = []
     monkeypatch.setattr(module, "Store", refused)
@@ -335,3 +338,89 @@ def test_progress_from_a_later_release_is_refused_and_a_damaged_file_starts_afre
     path.write_text('{"version": 1, "fra')
     with outputs(path.parent, None, url, notes.append):
         assert "cannot be read" in notes[0]
+
+
+def seconds_in(requests):
+    lines = [line for _, body in requests for line in body.splitlines() if line.startswith("kpmu,")]
+    return [int(line.split()[-1]) // 10**9 - START_S for line in lines]
+
+
+@pytest.fixture
+def sending(tmp_path):
+    """Stores frames, lets the output catch up, and gives the seconds that it sent."""
+    with answering(204) as (url, requests), writing(tmp_path) as (writer, housekeeper):
+        output, progress = influx.Influx(url, print), Progress()
+
+        def send(*batches, final=False):
+            requests.clear()
+            for each in batches:
+                writer.add(each)
+            housekeeper.tidy()
+            while output.send(writer, progress, final):
+                pass
+            return seconds_in(requests)
+
+        yield send
+
+
+@pytest.mark.parametrize("final", [False, True])
+@pytest.mark.parametrize("seen_alone", [False, True])
+@pytest.mark.parametrize("wrong_s", [-(10**8), 3700, 21_000, 10**8])
+def test_a_frame_with_a_wrong_date_has_nothing_else_sent_again_or_lost(sending, wrong_s, seen_alone, final):
+    history_s = [0, 3600, 7200, 19_000]
+    assert sending(batch_of(history_s), final=True) == history_s
+    wrong = batch_of([wrong_s])
+    sent_s = sending(wrong, final=final) if seen_alone else []
+    sent_s += sending(wrong, batch_of([20_000, 20_001]), final=final)
+    sent_s += sending(batch_of([20_002]), final=True)
+    # A frame among those already sent is missed if it moves to a file before the output has looked.
+    missed = wrong_s == 3700 and not seen_alone
+    assert sorted(sent_s) == sorted([wrong_s] * (not missed) + [20_000, 20_001, 20_002])
+
+
+def test_progress_agrees_with_a_plain_set_of_times():
+    chance, progress, sent = random.Random(1), Progress(), set()
+    for _ in range(300):
+        (start, end), done, limit = (
+            sorted(chance.sample(range(30), 2)),
+            chance.random() < 0.5,
+            chance.randrange(32),
+        )
+        progress.mark(7, start, end, done)
+        sent = sent | {*range(start, end)} if done else sent - {*range(start, end)}
+        assert [n for each in progress.unsent(7, limit) for n in range(*each)] == sorted(
+            {*range(limit)} - sent
+        )
+
+
+def test_a_second_is_sent_when_it_is_over_and_again_if_the_clock_repeats_it(sending):
+    assert sending(batch_of(np.arange(0, 9.5, 0.5))) == list(range(9))
+    assert sending(batch_of([9.5, 10])) == [9]
+    assert sending(batch_of([5, 6], volts=231)) == [5]
+    assert sending(batch_of([7, 8], volts=231)) == [6, 7]
+
+
+def test_an_older_recording_is_sent_without_what_a_saved_note_has_as_sent(tmp_path):
+    fill(tmp_path, batch_of([0, 3600, 7200]), batch_of([-86400]))
+    with answering(204) as (url, requests):
+        frames = {"7": [START_S * 10**6, (START_S + 3601) * 10**6]}
+        note = {"version": 1, "to": url, "events": 0, "frames": frames}
+        (tmp_path / "sent-influx.json").write_text(json.dumps(note))
+        for _ in range(2):
+            with outputs(tmp_path, None, url, print):
+                pass
+    assert seconds_in(requests) == [-86400, 7200]
+
+
+def test_a_damaged_file_is_passed_over_told_of_once_and_kept(tmp_path, monkeypatch, capfd):
+    fill(tmp_path / "store", batch_of([0, 3600, 3602, 7200]))
+    damaged = sorted(tmp_path.rglob("*.parquet"))[1]
+    damaged.write_bytes(b"PAR1")
+    with contextlib.closing(ParquetWriter(tmp_path / "a.parquet")) as writer:
+        writer.write([batch_of([3601, 7201])])  # the recorder looks in the damaged file for a copy
+    with answering(204) as (url, requests):
+        words = "a.parquet", "--store", "store", "--port", 0, "--influx", url, "--seconds", 5
+        done = in_process(monkeypatch, capfd, tmp_path, "monitor", *words)
+    assert (done.returncode, done.stderr.count(damaged.name), damaged.read_bytes()) == (0, 1, b"PAR1")
+    assert set(seconds_in(requests)) >= {0, 7200, 7201}
+    assert "Recorded 2 frames" in done.stdout

@@ -1,3 +1,4 @@
+import errno
 import shutil
 import sqlite3
 from contextlib import closing
@@ -261,3 +262,59 @@ def test_a_store_of_version_1_opens_whole_and_can_be_added_to(tmp_path):
         assert (event.kind, event.channel, event.value, event.duration_s) == ("dip", "VA", 100, 0.5)
         assert store.waveform(event) == folder / "waveforms/7/2026-01-01T115959_000_dip.cfg"
     assert len(stored_s(fill(folder, batch_of([9])))) == 201
+
+
+@pytest.mark.parametrize("damage", [lambda _: b"", lambda b: b[:-9], lambda b: b[:40] + bytes(200) + b[240:]])
+def test_a_damaged_file_is_read_past_with_a_note_and_ages_like_any_other(tmp_path, damage):
+    fill(tmp_path, batch_of([0, 3600, 86400]))
+    first, damaged, _ = sorted(tmp_path.rglob("*.parquet"))
+    damaged.write_bytes(damage(damaged.read_bytes()))
+    notes = []
+    with open_reader(tmp_path, notify=notes.append) as reader:
+        assert [each.time_us[0] / 1e6 - START_S for each in reader.batches()] == [0, 86400]
+    assert len(notes) == 1 and str(damaged) in notes[0]
+    fill(tmp_path, keep_days=0.99)
+    assert (first.exists(), damaged.exists()) == (False, True)
+    assert stored_s(fill(tmp_path, keep_days=0.5)) == [86400] and not damaged.exists()
+
+
+def test_a_bad_sector_is_damage_but_a_lack_of_file_handles_is_not(tmp_path, monkeypatch):
+    def failing(*_, **__):
+        raise OSError(number, "failed")
+
+    fill(tmp_path, batch_of([0]))
+    monkeypatch.setattr("pyarrow.parquet.ParquetFile", failing)
+    number = errno.EIO
+    assert stored_s(tmp_path) == []
+    number = errno.EMFILE
+    with pytest.raises(OSError, match="failed"):
+        stored_s(tmp_path)
+
+
+@pytest.mark.parametrize("group_rows", [1, 1000])
+def test_a_phasor_may_change_its_unit_within_a_file(tmp_path, monkeypatch, group_rows):
+    def two_phasors(second, unit):
+        values = {"X": np.array([1.0 + second]), "VB": np.array([230.0])}
+        units = {"X": unit, "VB": "V"}
+        return replace(batch_of([second]), magnitudes=values, angles_rad=values, phasors=values, units=units)
+
+    monkeypatch.setattr("kpmu._reader.parquet_file._GROUP_ROWS", group_rows)
+    monkeypatch.setattr("kpmu._store.housekeeping._CHUNK_BYTES", 1)
+    batches = [two_phasors(*each) for each in enumerate("VAV")]
+    for _ in range(2):  # the second time, they are known as copies
+        with Store(fill(tmp_path, *batches)) as store:
+            kept = [([*each.units.items()], each.magnitudes["X"].tolist()) for each in store.batches()]
+        assert kept == [([("X", unit), ("VB", "V")], [n]) for n, unit in enumerate("VAV", 1)]
+    assert len([*tmp_path.rglob("*.parquet")]) == 1
+
+
+def test_a_flipped_bit_in_a_footer_does_not_abort_the_process(tmp_path):
+    """The time column's histogram of levels gets the wrong size, on which pyarrow's metadata aborts."""
+    damaged, _ = sorted(fill(tmp_path, batch_of([0, 3600])).rglob("*.parquet"))
+    before, found, after = damaged.read_bytes().partition(b"\x3c\x29\x06\x19\x26")
+    if not found:
+        pytest.skip("this pyarrow writes no such histogram")
+    damaged.write_bytes(before + b"\x3c\x09\x06\x19\x26" + after)
+    assert stored_s(tmp_path) == [3600]
+    with pytest.raises(kpmu.KpmuError, match="damaged"):
+        kpmu.read(damaged)

@@ -112,3 +112,13 @@ def test_a_frequency_that_no_grid_has_adds_no_time_error(tmp_path, filling_hz):
     t_s = np.arange(500) / 50
     with served(fill(tmp_path, batch_of(t_s, np.where(t_s // 1 == 4, filling_hz, 50.05)))) as url:
         assert get(url, "history", 0, 10)["channels"]["time_error_ms"]["mean"][-1] == pytest.approx(9, 1e-3)
+
+
+def test_a_damaged_file_leaves_the_charts_and_the_download_their_other_frames(tmp_path, capsys):
+    fill(tmp_path, batch_of([-2, -1, 0, 1]))
+    (damaged := min(tmp_path.rglob("*.parquet"))).write_bytes(b"")
+    view = {"pmu": 7, "from": 1e3 * (START_S - 5), "to": 1e3 * (START_S + 5)}
+    with served(tmp_path) as url:
+        assert fetch(url, "api/history", **view)["time_ms"] == [1e3 * START_S, 1e3 * (START_S + 1)]
+        assert len(pandas.read_csv(io.BytesIO(fetch(url, "api/frames.csv", **view)))) == 2
+    assert capsys.readouterr().out.count(damaged.name) == 1

@@ -7,6 +7,7 @@ import gzip
 import io
 import os
 import random
+from contextlib import closing
 from datetime import UTC, datetime, timedelta, timezone
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from kpmu._c37 import Data
 from kpmu._reader import Summariser, csv_file, open_reader, parquet_file
 from kpmu._reader.replay import open_replay
 from support.c37 import SOC, Feed, Maker
+from support.monitoring import batch_of
 from support.running import in_process
 from support.wireshark import packet, udp, write_capture
 
@@ -366,3 +368,25 @@ def test_times_that_were_cut_short_are_named_as_the_cause(read, rate, kept):
     heading, *rows = read("a.c37", "--csv", "-").stdout.splitlines(keepends=True)
     Path("a.csv").write_text(heading + "".join(row[: len(kept)] + row.partition("Z")[2] for row in rows))
     assert "lost their fractions" in read("a.csv").stderr
+
+
+def test_two_pmus_in_a_parquet_file_may_give_one_name_different_units(tmp_path):
+    with closing(parquet_file.ParquetWriter(tmp_path / "a.parquet")) as writer:
+        writer.write([batch_of([0], idcode=1), batch_of([0], idcode=2, units={"VA": "A"})])
+    assert [kpmu.read(tmp_path / "a.parquet", pmu=n).units for n in (1, 2)] == [{"VA": "V"}, {"VA": "A"}]
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_two_devices_with_one_idcode_are_told_apart_in_a_table_and_refused_by_a_store(
+    read, form, monkeypatch, capfd, tmp_path
+):
+    feeds = {1: Feed(Maker(freq_hz=49.5)), 2: Feed(Maker(freq_hz=50.5))}
+    packets = [packet(udp(feed.cfg2(), port)) for port, feed in feeds.items()]
+    packets += [packet(udp(feed.data(n), port)) for n in range(20) for port, feed in feeds.items()]
+    read(write_capture(Path("a.pcap"), packets), f"--{form}", f"a.{form}")
+    done = in_process(monkeypatch, capfd, tmp_path, "monitor", f"a.{form}", "--store", "store", "--port", 0)
+    (error,) = [line for line in done.stderr.splitlines() if "two devices with IDCODE 7" in line]
+    assert done.returncode == 2 and "192.0.2.1:2" in error and "idcode column" in error
+    assert not [*Path("store").rglob("*.parquet")]
+    with open_reader(f"a.{form}") as reader:
+        assert [hz for each in filter(None, reader.batches()) for hz in each.freq_hz] == [49.5] * 20

@@ -6,6 +6,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 from kpmu._errors import KpmuError
@@ -18,6 +19,7 @@ _STEADY_S = 3  # a disk that is nearly full takes some writes and refuses others
 class Health:
     def __init__(self, folder: Path, notify: Callable[[str], None]) -> None:
         self.notify = notify
+        self.notify_once = cache(notify)
         self._folder = folder
         self._lock = threading.RLock()
         self._problems: dict[str, str] = {}

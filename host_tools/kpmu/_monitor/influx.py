@@ -18,12 +18,16 @@ from kpmu._events import Event
 from kpmu._monitor.server import TIMEOUT_S, Progress, Server
 from kpmu._reader import Summariser
 from kpmu._store import Store
-from kpmu._store.reading import Pmu
+from kpmu._store.reading import FOR_EVER_US, Pmu
 
 _FRAMES_A_REQUEST = 20_000
 _EVENTS_A_REQUEST = 1000
 _IDLE_S = 3.0  # after this long without frames, the last second will not grow
-_REWIND_US = 3600 * SECOND_US
+_SHORT_GAP_US = 3600 * SECOND_US  # a shorter one counts as sent, which keeps the stretches few
+
+
+def _second_us(time_us: int) -> int:
+    return time_us // SECOND_US * SECOND_US
 
 
 def _tags(**tags: object) -> str:
@@ -74,7 +78,7 @@ def _whole_seconds(batches: Iterator[Batch]) -> tuple[list[Batch], int | None]:
     count, rest_us = 0, None
     for batch in batches:
         if rest_us is None and count + len(batch) > _FRAMES_A_REQUEST:
-            rest_us = (int(batch.time_us[: _FRAMES_A_REQUEST - count + 1].max()) // SECOND_US + 1) * SECOND_US
+            rest_us = _second_us(int(batch.time_us[: _FRAMES_A_REQUEST - count + 1].max())) + SECOND_US
         own, count = batch if rest_us is None else batch[batch.time_us < rest_us], count + len(batch)
         if groups and own.like(groups[-1][0]):
             groups[-1].append(own)
@@ -103,12 +107,14 @@ class Influx:
             server.secrets.append(base64.b64encode(f"{server.user}:{server.password}".encode()).decode())
             self._headers["Authorization"] = f"Basic {server.secrets[-1]}"
         self._newest: dict[int, tuple[int, float]] = {}  # each PMU's latest time, and since when it has been
+        self._journal_id: int | None = None  # the last row that has been seen
 
     def close(self) -> None:
         pass
 
     def send(self, store: Store, progress: Progress, final: bool) -> bool:
         events, pmus = store.finished_events(progress.events, _EVENTS_A_REQUEST), store.pmus()
+        self._note_arrivals(store, progress)
         stations = {pmu.idcode: pmu.latest.station for pmu in pmus}
         if events:
             self._write("".join(_event_line(each, stations.get(each.idcode, "")) for _, each in events))
@@ -116,23 +122,31 @@ class Influx:
         more = [self._send_frames(store, pmu, progress, final) for pmu in pmus]
         return any(more) or len(events) == _EVENTS_A_REQUEST
 
+    def _note_arrivals(self, store: Store, progress: Progress) -> None:
+        """A second that gets more frames is due again, as after the clock has stepped back."""
+        if self._journal_id is None:
+            self._journal_id = store.rows("SELECT coalesce(max(id), 0) FROM journal")[0][0]
+        query = "SELECT id, idcode, first_us, last_us FROM journal WHERE id > ? ORDER BY id"
+        for number, idcode, first_us, last_us in store.rows(query, self._journal_id):
+            progress.mark(idcode, _second_us(first_us), _second_us(last_us) + SECOND_US, sent=False)
+            self._journal_id = number
+
     def _send_frames(self, store: Store, pmu: Pmu, progress: Progress, final: bool) -> bool:
         newest_us = int(pmu.latest.time_us[-1])
         if self._newest.get(pmu.idcode, (None,))[0] != newest_us:
             self._newest[pmu.idcode] = newest_us, time.monotonic()
         idle = final or time.monotonic() - self._newest[pmu.idcode][1] > _IDLE_S
-        end_us = (newest_us // SECOND_US + idle) * SECOND_US
-        first_us, sent_us = progress.frames.get(pmu.idcode, (pmu.first_us, 0))
-        if pmu.first_us < first_us:  # an older recording was taken in
-            sent_us = 0
-        elif newest_us < sent_us - 2 * SECOND_US:  # the clock has stepped back
-            sent_us = end_us - _REWIND_US
-        if end_us <= sent_us:
-            return False
-        batches, rest_us = _whole_seconds(store.batches(pmu.idcode, sent_us, end_us))
-        self._write("".join(line for batch in batches for line in _summary_lines(batch)))
-        progress.frames[pmu.idcode] = pmu.first_us, min(rest_us or end_us, end_us)
-        return rest_us is not None
+        limit_us = FOR_EVER_US if idle else _second_us(newest_us)
+        for from_us, until_us in progress.unsent(pmu.idcode, limit_us):
+            if from_us < until_us and (span_us := store.first_span_us(pmu.idcode, from_us, until_us)):
+                start_us = _second_us(span_us[0]) if span_us[0] - from_us >= _SHORT_GAP_US else from_us
+                end_us = min(_second_us(span_us[1]) + SECOND_US, until_us)
+                batches, rest_us = _whole_seconds(store.batches(pmu.idcode, start_us, end_us))
+                self._write("".join(line for batch in batches for line in _summary_lines(batch)))
+                end_us = min(rest_us or end_us, end_us)
+                progress.mark(pmu.idcode, start_us, end_us, sent=True)
+                return end_us < limit_us
+        return False
 
     def _write(self, lines: str) -> None:
         if not lines:

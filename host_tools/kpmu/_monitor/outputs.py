@@ -5,11 +5,12 @@ import json
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from kpmu._errors import KpmuError
 from kpmu._monitor.server import Output, Progress
+from kpmu._reader.reader import Notify
 from kpmu._store import Store
 
 _VERSION = 1
@@ -20,9 +21,9 @@ _SAVE_EVERY_S = 60.0  # spares a memory card; what is sent again after a power c
 
 
 class _Sender(threading.Thread):
-    def __init__(self, output: Output, folder: Path, notify: Callable[[str], None]) -> None:
+    def __init__(self, output: Output, folder: Path, notify: Notify, on_damage: Notify) -> None:
         super().__init__(daemon=True)
-        self._output, self._folder, self._notify = output, folder, notify
+        self._output, self._folder, self._notify, self._on_damage = output, folder, notify, on_damage
         self._path = folder / f"sent-{output.name}.json"
         self.stop = threading.Event()
         self._progress = self._load() or self._first_progress()
@@ -39,7 +40,9 @@ class _Sender(threading.Thread):
             saved = json.loads(self._path.read_bytes())
             if saved["version"] > _VERSION:
                 raise KpmuError(f"{self._path} is from a later release; upgrade kpmu, or delete that file")
-            frames = {int(idcode): (int(first), int(end)) for idcode, (first, end) in saved["frames"].items()}
+            frames = {int(idcode): sorted(map(int, edges)) for idcode, edges in saved["frames"].items()}
+            if any(len(edges) % 2 for edges in frames.values()):
+                raise ValueError
             return (
                 Progress(int(saved["events"]), frames) if saved["to"] == self._output.server.shown else None
             )
@@ -68,7 +71,7 @@ class _Sender(threading.Thread):
             while True:
                 final, more = self.stop.is_set(), False
                 try:
-                    with Store(self._folder) as store:
+                    with Store(self._folder, self._on_damage) as store:
                         more = self._output.send(store, self._progress, final)
                 except Exception as error:  # whatever it is, it must not end the output for months
                     if not failures:
@@ -98,7 +101,11 @@ class _Sender(threading.Thread):
 
 @contextlib.contextmanager
 def outputs(
-    folder: Path, mqtt_url: str | None, influx_url: str | None, notify: Callable[[str], None]
+    folder: Path,
+    mqtt_url: str | None,
+    influx_url: str | None,
+    notify: Notify,
+    on_damage: Notify = lambda _: None,
 ) -> Iterator[None]:
     """A bad address raises at once. A server that does not answer is waited for."""
     chosen: list[Output] = []
@@ -110,7 +117,7 @@ def outputs(
         from kpmu._monitor.influx import Influx
 
         chosen.append(Influx(influx_url, notify))
-    senders = [_Sender(each, folder, notify) for each in chosen]
+    senders = [_Sender(each, folder, notify, on_damage) for each in chosen]
     for sender in senders:
         sender.start()
     try:

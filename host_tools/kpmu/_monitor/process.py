@@ -166,14 +166,14 @@ def run(options: Options, stopped: Callable[[], bool], tell: Callable[[str], Non
     with ExitStack() as stack:
         stack.enter_context(claimed(folder))
         stack.enter_context(explained(folder))
-        writer = stack.enter_context(Writer(folder))
+        writer = stack.enter_context(Writer(folder, health.notify_once))
         housekeeper = stack.enter_context(Housekeeper(folder, options.keep_days, options.max_gb))
         monitor = Monitor(options, writer, housekeeper, health)
         bridge = None
         if options.serve:
             clients = stack.enter_context(closing(Clients(*options.serve, False, notify, option="--serve")))
             bridge = SharedBridge(Bridge(clients, notify))
-        stack.enter_context(outputs(folder, options.mqtt_url, options.influx_url, notify))
+        stack.enter_context(outputs(folder, options.mqtt_url, options.influx_url, notify, health.notify_once))
         url = stack.enter_context(serving(folder, monitor.recorder, health, options.host, options.port))
         print(url, flush=True)
         if bridge:

@@ -1,6 +1,7 @@
 """What the outputs share: a server's address, whose secrets are never shown, and how far sending has got."""
 
 import os
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field
 from typing import Protocol
 from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
@@ -57,7 +58,19 @@ class Server:
 @dataclass
 class Progress:
     events: int = 0  # the number of the last one sent
-    frames: dict[int, tuple[int, int]] = field(default_factory=dict)  # by IDCODE: sent from and until, in us
+    # By IDCODE: the start and the end of each stretch of time that has been sent, in order, in microseconds.
+    frames: dict[int, list[int]] = field(default_factory=dict)
+
+    def mark(self, idcode: int, start_us: int, end_us: int, sent: bool) -> None:
+        edges = self.frames.setdefault(idcode, [])
+        before, after = bisect_left(edges, start_us), bisect_right(edges, end_us)
+        # A time that has been sent has an odd number of edges before it.
+        edges[before:after] = [us for us, count in ((start_us, before), (end_us, after)) if count % 2 != sent]
+
+    def unsent(self, idcode: int, end_us: int) -> list[tuple[int, int]]:
+        """The stretches before `end_us`."""
+        edges = [0, *(us for us in self.frames.get(idcode, ()) if us < end_us), end_us]
+        return [*zip(edges[::2], edges[1::2], strict=False)]
 
 
 class Output(Protocol):

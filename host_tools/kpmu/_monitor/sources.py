@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from kpmu._capture.saver import WaveformSaver
 from kpmu._errors import KpmuError
 from kpmu._events import Event
 from kpmu._monitor.health import Health
+from kpmu._output import quoted
 from kpmu._reader import Reader, open_reader
 from kpmu._store import layout
 from kpmu._streams import DEFAULT_BAUD, Stream
@@ -54,9 +56,47 @@ class Source:
         )
 
     def recorded(self, notify: Callable[[str], None]) -> Iterator[Batch]:
+        twins = _Twins()
         with self.open(notify) as reader:
             for _, batches in reader.deliveries():
+                for batch in batches:
+                    if not batch.config and (evidence := twins.evidence(batch)):
+                        raise KpmuError(
+                            f"{self.name} has two devices with IDCODE {batch.idcode} ({evidence}), which a"
+                            " store would mix; give one device's rows another number in the idcode column"
+                        )
                 yield from batches
+
+
+class _Twins:
+    """Finds two devices with one IDCODE in a table. One that is renamed or reconnects is not two at once."""
+
+    def __init__(self) -> None:
+        # Each name's first and last time, kept by the hour so that one wrong date spans nothing.
+        self._spans_us: dict[tuple[int, str, int], dict[str, tuple[int, int]]] = {}
+
+    def evidence(self, batch: Batch) -> str:
+        """What shows a second device, or ""."""
+        # A leap second repeats times too, but with other leap bits.
+        repeated = (np.diff(batch.time_us) == 0) & (np.diff(batch.time_quality >> 4) == 0)
+        if np.count_nonzero(repeated & (np.abs(np.diff(batch.freq_hz)) > 0)) > 1 + len(batch) / 4:
+            return "rows of the same time have different frequencies"
+        dated = batch.dated | bool(batch.device)  # each restart counts from 1970 again
+        times_us = batch.time_us[dated]
+        for column, names in ("station", [batch.station] * len(times_us)), ("sender", batch.sender[dated]):
+            rows = zip(names, (times_us // layout.HOUR_US).tolist(), times_us.tolist(), strict=True)
+            for (cell, hour), run in groupby(rows, lambda row: row[:2]):
+                if not (name := cell.partition(">")[0] if column == "sender" else cell):
+                    continue
+                run_us = [row[2] for row in run]
+                first_us, last_us = min(run_us), max(run_us)
+                spans_us = self._spans_us.setdefault((batch.idcode, column, hour), {})
+                for other, (from_us, until_us) in spans_us.items():
+                    if other != name and from_us <= last_us and first_us <= until_us:
+                        return f"its {column} column has both {quoted(other)} and {quoted(name)}"
+                from_us, until_us = spans_us.get(name, (first_us, last_us))
+                spans_us[name] = min(from_us, first_us), max(until_us, last_us)
+        return ""
 
 
 class Owners:

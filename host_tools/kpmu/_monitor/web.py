@@ -114,7 +114,8 @@ def _frames_csv(request: Request, store: Store) -> Response:
 
     def content() -> Iterator[bytes]:
         file = io.BytesIO()
-        with Store(folder) as own, closing(CsvWriter(file)) as writer:  # it outlives the request's store
+        # The download outlives the request's store.
+        with Store(folder, store.on_damage) as own, closing(CsvWriter(file)) as writer:
             for batch in own.batches(idcode, view.start_us, view.end_us):
                 writer.write([batch])
                 yield file.getvalue()
@@ -173,7 +174,7 @@ def _application(folder: Path, recorder: Recorder, health: Health, hosts: list[s
     def route(name: str, answer: Callable[[Request, Store], Any]) -> Route:
         def endpoint(request: Request) -> Response:
             try:
-                with Store(folder) as store:
+                with Store(folder, health.notify_once) as store:
                     result = answer(request, store)
             except (KpmuError, OSError) as error:
                 raise HTTPException(503, str(error)) from None

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kpmu._c37.batch import OWN_COLUMNS, Batch, Floats, Table
 from kpmu._c37.status import DATA_ERROR
-from kpmu._c37.timeline import SECOND_US
+from kpmu._c37.timeline import FIRST_DATE_US, SECOND_US
 from kpmu._errors import Unreadable
 from kpmu._reader.rates import Rates
 
@@ -170,7 +170,7 @@ def from_arrow(table: pa.Table, rates: Rates | None = None, rounded: bool = Fals
     channels, batches = _channels(table.schema), []
     for device, rows in _devices(table):
         own = table if len(rows) == len(table) else table.take(rows)
-        for start, end, description in _configurations(own, rates or Rates(), device):
+        for start, end, description in _configurations(own, channels, rates or Rates(), device):
             some = own.slice(start, end - start)
             batches.append(
                 _batch(some, channels, rounded, serial=rows[start:end], device=device, **description)
@@ -179,20 +179,31 @@ def from_arrow(table: pa.Table, rates: Rates | None = None, rounded: bool = Fals
 
 
 def _devices(table: pa.Table) -> Iterator[tuple[str, NDArray[np.int64]]]:
-    """The rows of each IDCODE, and of each sender where two take turns to send the same one."""
+    """The rows of each IDCODE, and of each sender where two send the same one at once."""
     idcodes = _whole(table, "idcode", np.uint16)
     for idcode in np.unique(idcodes):
         rows = np.flatnonzero(idcodes == idcode)
         if "sender" in table.column_names:
             senders = table["sender"].take(rows).to_pylist()
             origins = np.array([(each or "").partition(">")[0] for each in senders])
-            if np.count_nonzero(origins[1:] != origins[:-1]) > 2 * len(distinct := np.unique(origins)):
+            # They take turns, or come in blocks, as in Parquet, that have the same times.
+            turns, distinct = np.count_nonzero(origins[1:] != origins[:-1]), np.unique(origins)
+            if turns > 2 * len(distinct) or (turns and _share_times(_times(table, "time")[rows], origins)):
                 yield from ((str(each), rows[origins == each]) for each in distinct)
                 continue
         yield "", rows
 
 
-def _configurations(table: pa.Table, rates: Rates, device: str) -> Iterator[tuple[int, int, dict[str, Any]]]:
+def _share_times(times: NDArray[np.datetime64], origins: NDArray[np.str_]) -> bool:
+    """Whether the first sender and the others do, in most of the rows of whichever has fewer."""
+    first, dated = origins == origins[0], times.view(np.int64) >= FIRST_DATE_US
+    shared = np.intersect1d(times[first & dated], times[~first])
+    return bool(len(shared) > min(first.sum(), (~first).sum()) / 2)
+
+
+def _configurations(
+    table: pa.Table, channels: dict[str, _Channel], rates: Rates, device: str
+) -> Iterator[tuple[int, int, dict[str, Any]]]:
     """One device's stretches of rows that share a description."""
     idcode = int(_whole(table.slice(0, 1), "idcode", np.uint16)[0])
     if is_described(table.column_names):
@@ -200,6 +211,9 @@ def _configurations(table: pa.Table, rates: Rates, device: str) -> Iterator[tupl
         for name in DESCRIPTION:
             codes = table[name].combine_chunks().dictionary_encode("encode").indices.to_numpy()
             changed |= np.diff(codes) != 0
+        for column, channel in channels.items():
+            if channel.unit == "A" and channel._replace(unit="V") in channels.values():
+                changed |= np.diff(table[column].is_valid().to_numpy())
         for start, end in pairwise([0, *(np.flatnonzero(changed) + 1).tolist(), len(table)]):
             row = table.slice(start, 1)
             if not 0 <= (rate_fps := _floats(row, "rate_fps").item()) <= SECOND_US:
@@ -237,6 +251,9 @@ def _batch(table: pa.Table, channels: dict[str, _Channel], rounded: bool, **give
             given[kind][name] = values(column)
         if unit:
             given["units"][name] = unit
+    # A phasor keeps its place among the others when a new unit moves it to a later column.
+    order = [each.name for each in channels.values() if each.unit]
+    given["units"] = {name: given["units"][name] for name in order if name in given["units"]}
     for kind in ("magnitudes", "angles_rad"):
         given[kind] = {name: given[kind].get(name, np.full(len(table), np.nan)) for name in given["units"]}
     given |= {name: values(name) for name in ("freq_hz", "rocof_hz_s")}

@@ -45,6 +45,7 @@ class ParquetWriter:
         self._writer: parquet.ParquetWriter | None = None
         self._waiting: list[Batch | Summary] = []
         self._tables: list[pa.Table] = []
+        self._meanings: dict[str, object] = {}  # each column's metadata
         self._rows = 0
         self._failed = False
 
@@ -76,9 +77,18 @@ class ParquetWriter:
         pieces, self._waiting = sorted(self._waiting, key=lambda each: each.idcode), []
         for description, alike in groupby(pieces, lambda each: isinstance(each, Batch) and each.description):
             if description:
-                self._tables.append(to_arrow(Batch.concat([*alike])))  # type: ignore[list-item]
+                self._tables.append(self._apart(to_arrow(Batch.concat([*alike]))))  # type: ignore[list-item]
             else:
                 self._tables += [plain_table(each.columns()) for each in alike]
+
+    def _apart(self, table: pa.Table) -> pa.Table:
+        """A column has one description, so a channel of the same name in another unit gets its own."""
+        fields = []
+        for field in table.schema:
+            while self._meanings.setdefault(field.name, field.metadata) != field.metadata:
+                field = field.with_name(f"{field.name}_")
+            fields.append(field)
+        return pa.Table.from_arrays(table.columns, schema=pa.schema(fields))
 
     def _save(self) -> None:
         self._convert()
@@ -122,12 +132,15 @@ class ParquetWriter:
             older.unlink(missing_ok=True)
 
 
-def _group_spans_us(metadata: parquet.FileMetaData) -> list[tuple[float, float]]:
+def _group_spans_us(file: parquet.ParquetFile) -> list[tuple[float, float]]:
     """The earliest and the latest time in each row group, or infinities where the file does not tell."""
+    metadata = file.metadata
     spans = [(-math.inf, math.inf)] * metadata.num_row_groups
     names = metadata.schema.names
     if "time" in names and "microseconds" in str(metadata.schema.column(names.index("time")).logical_type):
         for group in range(len(spans)):
+            # On a damaged footer, `column` aborts the whole process, whereas reading a row raises an error.
+            next(file.iter_batches(1, [group], ["time"], use_threads=False), None)
             statistics = metadata.row_group(group).column(names.index("time")).statistics
             if statistics and statistics.has_min_max:
                 spans[group] = statistics.min_raw, statistics.max_raw
@@ -136,7 +149,8 @@ def _group_spans_us(metadata: parquet.FileMetaData) -> list[tuple[float, float]]
 
 def group_spans_us(path: Path) -> list[tuple[float, float]]:
     try:
-        return _group_spans_us(parquet.read_metadata(path))
+        with parquet.ParquetFile(path, pre_buffer=False) as file:
+            return _group_spans_us(file)
     except (pa.ArrowException, OSError, UnicodeError):  # reading it will say what is wrong
         return []
 
@@ -149,7 +163,7 @@ def deliveries(path: Path, start_us: float, end_us: float, rates: Rates) -> Iter
             parquet.ParquetFile(path, pre_buffer=False, page_checksum_verification=True) as file,
         ):
             _check(file, path)
-            spans = enumerate(_group_spans_us(file.metadata))
+            spans = enumerate(_group_spans_us(file))
             for group in [n for n, (first_us, last_us) in spans if last_us >= start_us and first_us < end_us]:
                 for rows in file.iter_batches(2 * _GROUP_ROWS, [group], use_threads=False):
                     yield from_arrow(pa.Table.from_batches([rows]), rates)

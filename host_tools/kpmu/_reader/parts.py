@@ -148,12 +148,12 @@ def holds_frames(path: Path) -> bool:
     return "freq_hz" in head.decode(encoding_of(head), "replace").lower() or len(split(head)) > 1
 
 
-def _store_part(folder: Path) -> Part:
+def _store_part(folder: Path, notify: Callable[[str], None]) -> Part:
     """The monitor's store knows its own files, and also holds frames that are in none yet."""
     from kpmu._store import Store  # it reads its files through this package
 
     def batches(span: Span) -> Iterator[Batch]:
-        with Store(folder) as store:
+        with Store(folder, notify) as store:
             yield from store.batches(None, *(int(us) if math.isfinite(us) else None for us in span))
 
     return Part(folder, Form.OTHER, batches=batches)
@@ -252,7 +252,7 @@ def find_parts(sources: Sequence[Path], span: Span, notify: Callable[[str], None
             found[os.path.realpath(source)] = _part(source)
             continue
         if (source / STORE_DATABASE).is_file():
-            found[os.path.realpath(source)] = _store_part(source)
+            found[os.path.realpath(source)] = _store_part(source, notify)
             continue
         for part in map(_part, _in_folder(source, span)):
             part.named = False

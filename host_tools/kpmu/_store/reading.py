@@ -1,21 +1,24 @@
 """Reads a store, also while a monitor writes to it."""
 
+import errno
 import math
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from kpmu._c37 import Batch
+from kpmu._errors import KpmuError
 from kpmu._events.event import Event, instant
 from kpmu._reader import parquet_file
 from kpmu._reader.rates import Rates
 from kpmu._store import layout
 from kpmu._store.layout import HOUR_US
 
-_FOR_EVER_US = 1 << 62
+FOR_EVER_US = 1 << 62
 _BLOBS_A_BATCH = 600
 _EVENT = "idcode, start_us, end_us, kind, channel, value, swing_hz"
+_PASSING_ERRORS = (errno.EACCES, errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # the file may well be sound
 
 
 class Pmu(NamedTuple):
@@ -40,10 +43,13 @@ def _event(idcode: int, start_us: int, end_us: int, kind: str, channel: str, *nu
 
 
 class Store:
-    """For one thread at a time. Times are in microseconds since 1970, and a range leaves out its end."""
+    """For one thread at a time. Times are in microseconds since 1970, and a range leaves out its end.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    `on_damage` is given the same text each time that a read passes over a damaged file.
+    """
+
+    def __init__(self, folder: Path, on_damage: Callable[[str], None] = lambda _: None) -> None:
+        self.folder, self.on_damage = folder, on_damage
         with layout.explained(folder):
             self.database: sqlite3.Connection = layout.connect(folder)
 
@@ -77,7 +83,7 @@ class Store:
         self, idcode: int | None = None, start_us: int | None = None, end_us: int | None = None
     ) -> Iterator[Batch]:
         """Hour by hour, and within an hour, one PMU after the other."""
-        start_us, end_us = start_us or 0, _FOR_EVER_US if end_us is None else end_us
+        start_us, end_us = start_us or 0, FOR_EVER_US if end_us is None else end_us
         idcodes = "SELECT idcode FROM pmus WHERE idcode = coalesce(?1, idcode)"
         wanted = f"idcode IN ({idcodes}) AND hour BETWEEN ?2 AND ?3"
         for hour, each in self.rows(
@@ -104,9 +110,33 @@ class Store:
                 for first in range(0, len(journal), _BLOBS_A_BATCH):
                     with layout.explained(self.folder):
                         yield from layout.unpacked(row[2] for row in journal[first : first + _BLOBS_A_BATCH])
-            elif (self.folder / path).exists():  # old hours may be deleted or moved away
-                for batches in parquet_file.deliveries(self.folder / path, start_us, end_us, Rates()):
-                    yield from batches
+            else:
+                yield from self._file(self.folder / path, start_us, end_us)
+
+    def _file(self, path: Path, start_us: int, end_us: int) -> Iterator[Batch]:
+        try:
+            for batches in parquet_file.deliveries(path, start_us, end_us, Rates()):
+                yield from batches
+        except FileNotFoundError:  # old hours may be deleted or moved away
+            pass
+        except (KpmuError, OSError) as error:
+            if isinstance(error, OSError) and error.errno in _PASSING_ERRORS:
+                raise
+            self.on_damage(
+                f"{path} is damaged, so frames in it are left out; restore it if you have a backup"
+            )
+
+    def first_span_us(self, idcode: int, start_us: int, end_us: int) -> tuple[int, int] | None:
+        """From first to last, the earliest hour's files and journal rows that reach into the range."""
+        wanted = "idcode = ?1 AND hour BETWEEN ?2 / ?4 AND ?3 / ?4 AND last_us >= ?2 AND first_us < ?3"
+        spans = self.rows(
+            "SELECT min(first_us), max(last_us)"
+            f" FROM (SELECT hour, first_us, last_us FROM files WHERE {wanted}"
+            f" UNION ALL SELECT hour, first_us, last_us FROM journal WHERE {wanted})"
+            " GROUP BY hour ORDER BY hour LIMIT 1",
+            *(idcode, start_us, end_us, HOUR_US),
+        )
+        return spans[0] if spans else None
 
     def finished_events(self, after: int, limit: int) -> list[tuple[int, Event]]:
         """Each with its number in the order of finishing."""

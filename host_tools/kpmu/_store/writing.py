@@ -1,7 +1,7 @@
 """Adds frames and events to a store."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from itertools import pairwise
@@ -60,8 +60,8 @@ def _by_hour(batch: Batch) -> list[Batch]:
 class Writer(Store):
     """For the process that has `claimed` the store."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
+    def __init__(self, folder: Path, on_damage: Callable[[str], None] = lambda _: None) -> None:
+        super().__init__(folder, on_damage)
         self._earlier_us = dict(self.rows("SELECT idcode, last_us FROM pmus"))
 
     def add(self, batch: Batch, keep_repeats: bool = False) -> None:
