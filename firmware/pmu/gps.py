@@ -65,11 +65,11 @@ class Gps:
         self._edges = self._bytes = 0
         # Those counts as they were when this tick, this second and the try at this baud rate began.
         self._tick_edges = self._second_bytes = self._tried_bytes = 0
-        self._contact_ticks = self._quiet_ticks = 0  # since sentences began to come, or 0; since the last
+        self._contact_ticks, self._quiet_ticks = 0, 1  # since sentences began to come, or 0; since the last
         self._stale_ticks = 0  # for which the receiver's leap count is still taken to be out of date
         self._vouched_second = 0  # the last in which a sentence reported a fix
         self._trim, self._heavy = 0, False  # the next trim; the receiver sends more than is needed
-        self._levels = self._active_ticks = 0  # the PPS pin at the last eight ticks: a bit each, and the sum
+        self._levels = 0  # the PPS pin at the last eight ticks: a bit each
         self._inverted = False
         self.news = False  # the clock or the labels have changed; the timebase clears it
         self.start(0)
@@ -162,11 +162,11 @@ class Gps:
             self._idle_scan = (now - _LONG_AGO_SCANS) & SCAN_MASK
         if self._stale_ticks:
             self._stale_ticks -= 1
-        level = self._board.pps_level()
-        self._active_ticks += level - (self._levels >> 7)
-        self._levels = (self._levels << 1 | level) & 0xFF
-        self._inverted = self._active_ticks >= 6  # a pulse is short, so this must be the rest between pulses
-        self._quiet_ticks += 1
+        self._levels = (self._levels << 1 | self._board.pps_level()) & 0xFF
+        self._inverted = bin(self._levels).count("1") >= 6  # a pulse is short, so this must be its rest
+        # Silence at the usual rate means no receiver, so that try begins with the first byte. At a higher
+        # rate it may mean a slow receiver.
+        self._quiet_ticks += self._baud != _BAUDS[0] or self._bytes != self._tried_bytes
         try_ticks = _FIRST_TRY_TICKS if self._baud == _BAUDS[0] else _TRY_TICKS
         if self._nmea.renew():
             self._quiet_ticks = 0
@@ -178,8 +178,7 @@ class Gps:
                 self._command(self._contact_ticks % 4)
 
     def _try_another_baud(self, now: int) -> None:
-        """Silence at the usual rate means no receiver; at a higher one, it may mean a slow receiver."""
-        if self._search and (self._baud != _BAUDS[0] or self._bytes != self._tried_bytes):
+        if self._search:
             turn = 0 if self._contact_ticks else _BAUDS.index(self._baud) + 1
             self._baud = _BAUDS[turn % len(_BAUDS)]
             self._board.set_gps_baud(self._baud)

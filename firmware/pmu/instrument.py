@@ -66,7 +66,7 @@ class Instrument:
 
     def start(self) -> None:
         self.board.start(self.decimator.drain)
-        self.timebase.start(self.board.scans())
+        self.timebase.gps.start(self.board.scans())
         self.scheduler.size_budget()
         self._start_afresh(False)  # all that took a while
         self.gauge.reset()

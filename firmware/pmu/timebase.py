@@ -46,10 +46,6 @@ class Timebase:
         self._synchronised_second: int | None = None  # the last one that was
         self._begin_second()
 
-    def start(self, scan: int) -> None:
-        self.gps.start(scan)
-        self._begin_second()
-
     def poll(self, _: int = 0) -> int:
         """A job: a slice of the receiver's work, or taking in its news. Returns the scans to wait."""
         gps = self.gps

@@ -256,6 +256,14 @@ def test_a_module_that_is_swapped_for_one_at_another_rate_is_found_again():
     assert bench.run_to(40).gps.status()["gps_baud"] == 4800 and not bench.wrong
 
 
+def test_a_receiver_that_returns_at_the_usual_rate_is_not_searched_for_however_its_first_bytes_fall():
+    """The board starts 20 ms later each time, so some first sentence lies across the end of a try."""
+    for start_ms in range(0, 1000, 20):
+        module = FACTORY["NEO-6M"].changed(silences=((-9, 3),), jitter_s=0)
+        bench = GpsBench(module, NOON, start_s=-start_ms / 1000).run_to(4.5)
+        assert bench.gps.status()["gps_baud"] == 9600, start_ms
+
+
 @pytest.mark.parametrize("delay_s", [0.03, 0.12, 0.5])
 @pytest.mark.parametrize("inverted, edge", [(True, "rising"), (False, "falling")])
 def test_the_wrong_edge_of_the_pulse_is_flagged(inverted, edge, delay_s):

@@ -38,7 +38,7 @@ class Bench(hal.Board):
         self._start = self._now = first_scan + 12_345.6  # of this second, not wrapped
         self._edges, self._bytes = deque(), deque()
         self.timebase = timebase.Timebase(settings.validate({"gps_baud": 9600} | changes), self, 10)
-        self.timebase.start(first_scan)
+        self.timebase.gps.start(first_scan)
         self.timebase.skip_to(first_scan)
 
     def scans(self):
