@@ -59,7 +59,6 @@ class Driver(SerialBoard):
             self._timer.deinit()
         self._scanner.stop()
         self.close_ports()
-        self._timer = None
         self.show(-1)
 
     def _on_tick(self, _: object) -> None:

@@ -222,6 +222,6 @@ class Scanner:
     def take_edge(self) -> "tuple[int, float]":
         turn_scan = self.edges.popleft()
         scan, cycles = divmod(2 * self.edges.popleft() - _HOLD_CYCLES, _SCAN_CYCLES)
-        if not mem32[_TIM2_DIER] and not self.edges:
+        if not mem32[_TIM2_DIER] and len(self.edges) < 2 * LATCH_EDGES:
             self._listen()
         return (turn_scan + scan) & SCAN_MASK, cycles / _SCAN_CYCLES

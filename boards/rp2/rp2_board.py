@@ -73,7 +73,6 @@ class Rp2Board(SerialBoard):
         self._latch.stop()
         mem32[self.TIMER_INTE + _CLEAR] = 1
         self.close_ports()
-        self._lit = False
         self._led.value(0)
 
     @micropython.viper

@@ -73,7 +73,6 @@ class PpsLatch:
         # Each edge's counter, then its time. A deque takes small integers without allocating.
         self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._channels: list[DMA] = []
-        self._machine: Any = None
 
     def start(self) -> None:
         chip = self._chip
@@ -102,9 +101,7 @@ class PpsLatch:
     def stop(self) -> None:
         if self._channels:
             self._channels[-1].irq(None)
-        if self._machine:
             self._machine.active(0)
-            self._machine = None
         release(self._channels)
         mem32[self._chip.PWM_BASE + _CH7_CSR] = 0
 
@@ -131,7 +128,7 @@ class PpsLatch:
         coarse = ticks_diff(edge_us, lap_us) * BEAT_SCANS // BEAT_US
         whole = int(fine)
         scan = coarse + (whole - coarse + _TURN_SCANS // 2) % _TURN_SCANS - _TURN_SCANS // 2
-        if self._paused and not self.edges:
+        if self._paused and len(self.edges) < 2 * LATCH_EDGES:
             self._paused = False
             self._machine.put(0)
         return (lap * LAP_SCANS + scan) & SCAN_MASK, fine - whole

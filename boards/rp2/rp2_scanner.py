@@ -218,7 +218,6 @@ class Scanner:
         for _ in range(3):
             self._channels.append(DMA())
         self.state[_COUNT] = self._register(_TRANS_COUNT)
-        self.state[LAP] = 0
         self.launch(False)
         self._drain = drain
         self._channels[-1].irq(self._on_lap, hard=True)

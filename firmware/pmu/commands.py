@@ -18,13 +18,12 @@ _LONGEST_BYTES = const(64)
 @micropython.viper
 def _find(text: ptr8, start: int, length: int, idcode: int) -> int:
     """From `start` on, what first looks like a whole command for this PMU, of either edition; or -1."""
-    while start + _SHORTEST_BYTES <= length:
-        edition = (text[start] << 8 | text[start + 1]) - SYNC_COMMAND
-        size = text[start + 2] << 8 | text[start + 3]
-        if edition >> 1 == 0 and text[start + 4] << 8 | text[start + 5] == idcode:  # noqa: SIM102
-            if size >= _SHORTEST_BYTES and size <= _LONGEST_BYTES and start + size <= length:
-                return start
-        start += 1
+    for at in range(start, length - _SHORTEST_BYTES + 1):
+        edition = (text[at] << 8 | text[at + 1]) - SYNC_COMMAND
+        size = text[at + 2] << 8 | text[at + 3]
+        if edition >> 1 == 0 and text[at + 4] << 8 | text[at + 5] == idcode:  # noqa: SIM102
+            if size >= _SHORTEST_BYTES and size <= _LONGEST_BYTES and at + size <= length:
+                return at
     return -1
 
 

@@ -154,10 +154,9 @@ class Decimator:
         """Up to so many of the newest, as many as are sound, little-endian. Returns where they end."""
         plan = ptr32(self._plan)
         history = ptr16(self.history)
-        age = samples if samples < plan[_VALID] else plan[_VALID]
-        while age > 0:
-            age -= 1
-            first = INPUTS * (((plan[_NEWEST] >> BLOCK_BITS) - age) & plan[_HISTORY_MASK])
+        end = (plan[_NEWEST] >> BLOCK_BITS) + 1
+        for sample in range(end - (samples if samples < plan[_VALID] else plan[_VALID]), end):
+            first = INPUTS * (sample & plan[_HISTORY_MASK])
             for index in range(first, first + INPUTS):
                 into[at] = history[index] & 0xFF
                 into[at + 1] = (history[index] >> 8) & 0xFF

@@ -56,8 +56,7 @@ def stamp(frame: ptr8, soc: int, fracsec: int, stat: int) -> int:
 @micropython.viper
 def to_polar(words: ptr32, angles: ptr32, numbers: int) -> int:
     """CORDIC: turn each phasor onto the real axis. `angles` holds each rotation's, and then pi."""
-    at = 0
-    while at < numbers:
+    for at in range(0, numbers, 2):
         x = words[SLOT_PHASORS + at]
         y = words[SLOT_PHASORS + at + 1]
         angle = 0
@@ -77,7 +76,6 @@ def to_polar(words: ptr32, angles: ptr32, numbers: int) -> int:
                 angle -= angles[shift]
         words[SLOT_POLAR + at] = x
         words[SLOT_POLAR + at + 1] = angle if x else 0
-        at += 2
     return 0
 
 

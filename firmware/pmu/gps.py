@@ -1,5 +1,7 @@
 """The receiver: takes in its edges and sentences, finds its baud rate, and sends it commands."""
 
+from collections import deque
+
 from micropython import const
 
 from pmu.hal import Board
@@ -69,7 +71,7 @@ class Gps:
         self._stale_ticks = 0  # for which the receiver's leap count is still taken to be out of date
         self._vouched_second = 0  # the last in which a sentence reported a fix
         self._trim, self._heavy = 0, False  # the next trim; the receiver sends more than is needed
-        self._levels = 0  # the PPS pin at the last eight ticks: a bit each
+        self._levels: deque[bool] = deque((), 8)  # the PPS pin at the last ticks
         self._inverted = False
         self.news = False  # the clock or the labels have changed; the timebase clears it
         self.start(0)
@@ -162,8 +164,8 @@ class Gps:
             self._idle_scan = (now - _LONG_AGO_SCANS) & SCAN_MASK
         if self._stale_ticks:
             self._stale_ticks -= 1
-        self._levels = (self._levels << 1 | self._board.pps_level()) & 0xFF
-        self._inverted = bin(self._levels).count("1") >= 6  # a pulse is short, so this must be its rest
+        self._levels.append(self._board.pps_level())
+        self._inverted = sum(self._levels) >= 6  # a pulse is short, so this must be the rest between pulses
         # Silence at the usual rate means no receiver, so that try begins with the first byte. At a higher
         # rate it may mean a slow receiver.
         self._quiet_ticks += self._baud != _BAUDS[0] or self._bytes != self._tried_bytes

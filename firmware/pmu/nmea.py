@@ -106,9 +106,8 @@ def _frame(data: ptr8, line: ptr8, words: ptr32) -> int:
                         line[_STARTS + field] = index
                         field += 1
                 line[_STARTS] = length
-                while field < _FIELDS:  # those that are missing are empty
-                    line[_STARTS + field] = index
-                    field += 1
+                for missing in range(field, _FIELDS):  # they count as empty
+                    line[_STARTS + missing] = index
                 index = 3 if line[0] == _MAKERS_OWN else 2
                 name = line[index] | line[index + 1] << 8 | line[index + 2] << 16 | line[index + 3] << 24
                 kind = 0
@@ -159,13 +158,11 @@ def _find_timeutc(data: ptr8, words: ptr32) -> int:
 def _number(line: ptr8, at: int, digits: int) -> int:
     """-1 unless they are all digits."""
     value = 0
-    while digits:
-        digit = line[at] - _ZERO
+    for index in range(at, at + digits):
+        digit = line[index] - _ZERO
         if digit < 0 or digit > 9:
             return -1
         value = 10 * value + digit
-        at += 1
-        digits -= 1
     return value
 
 
