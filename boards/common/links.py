@@ -14,12 +14,6 @@ if TYPE_CHECKING:
 GPS_MESSAGE_BYTES = const(64)
 
 
-def gps_port(setting: "int | str") -> "tuple[int, int]":
-    """The baud rate to start at, and room for 60 ms of sentences at the fastest that may follow."""
-    first, fastest = (9600, 115200) if isinstance(setting, str) else (setting, setting)
-    return first, min(max(fastest * 6 // 1000, 256), 4096)
-
-
 class SerialBoard(Board):
     """A driver whose `start` opens the receiver's port and the link."""
 

@@ -1,9 +1,10 @@
 """The pyboard's UART to the receiver. machine.UART waits for its last byte to leave, so `pump` sends."""
 
 import pins
-from links import gps_port
 from machine import UART, mem32
 from micropython import const
+
+from pmu.hal import gps_port
 
 _USART1_SR = const(0x40011000)
 _USART1_DR = const(0x40011004)

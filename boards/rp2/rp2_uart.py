@@ -1,10 +1,11 @@
 """The UARTs of the RP2040 and RP2350."""
 
 import pins
-from links import GPS_MESSAGE_BYTES, gps_port, read_waiting
+from links import GPS_MESSAGE_BYTES, read_waiting
 from machine import UART, Pin, mem32
 from micropython import const
 
+from pmu.hal import gps_port
 from pmu.spec import QUEUE_BYTES
 
 _IBRD = const(0x24)

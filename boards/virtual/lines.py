@@ -1,6 +1,6 @@
 """The virtual board's serial lines, and its port to the receiver."""
 
-from pmu.hal import Board
+from pmu.hal import Board, gps_port
 from pmu.spec import BYTE_BITS, SCAN_HZ
 
 TYPE_CHECKING = False
@@ -67,8 +67,7 @@ class GpsBoard(Board):
 
     def __init__(self, settings: "dict[str, Any]") -> None:
         self.now = 0
-        baud, sized_baud = (9600, 115200) if settings["gps_baud"] == "auto" else [settings["gps_baud"]] * 2
-        self._line = Line(baud, min(max(sized_baud * 6 // 1000, 256), 4096))  # as gps_port in links.py
+        self._line = Line(*gps_port(settings["gps_baud"]))
         self._gps_idle_scan = 0.0
         self._commands: list[tuple[int, int, str]] = []
         self._active_level = int(settings["pps_edge"] == "rising")

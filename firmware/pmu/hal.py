@@ -17,6 +17,12 @@ def scans_between(later: int, earlier: int) -> int:
     return ((later - earlier + (SCAN_MASK + 1) // 2) & SCAN_MASK) - (SCAN_MASK + 1) // 2
 
 
+def gps_port(setting: "int | str") -> "tuple[int, int]":
+    """The receiver's first baud rate, and room for 60 ms of sentences at the fastest that may follow."""
+    first, fastest = (9600, 115200) if isinstance(setting, str) else (setting, setting)
+    return first, min(max(fastest * 6 // 1000, 256), 4096)
+
+
 class Board:
     """A driver is built as `Driver(settings)`, with the dictionary from `pmu.settings`."""
 
