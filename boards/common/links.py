@@ -51,5 +51,8 @@ def read_waiting(uart: "Any", into: bytearray) -> int:
 
 
 def put_whole(queue: "Any", frame: "Bytes") -> bool:
-    """Left to itself, a `micropython.RingIO` would take as much of the frame as fits."""
+    """`queue` is a `micropython.RingIO`, which left to itself would take as much of the frame as fits.
+
+    It never uses one byte of its buffer, so that must have QUEUE_BYTES + 1.
+    """
     return queue.any() + len(frame) <= QUEUE_BYTES and queue.write(frame) > 0
