@@ -183,11 +183,16 @@ class Scanner:
     def _turn_start(self, ticks: int, now_ms: int) -> int:
         """The count of scans at the wrap of timer 2 after which, at about `now_ms`, it read `ticks`."""
         turn_ms = ticks_add(now_ms, -(ticks // _MS_TICKS))
-        interrupts = disable_irq()  # they count too, and change this pair
-        turns = (ticks_diff(turn_ms, self._turn_ms) + _TURN_MS // 2) // _TURN_MS
-        self._turn_scan = scan = (self._turn_scan + turns * _TURN_LAPS * RING_SCANS) & SCAN_MASK
-        self._turn_ms = turn_ms
+        # Interrupts count too, and change this pair. They are held off only for the copies, because at
+        # 921600 baud the UART must be served within 10 us.
+        interrupts = disable_irq()
+        scan, known_ms = self._turn_scan, self._turn_ms
         enable_irq(interrupts)
+        if turns := (ticks_diff(turn_ms, known_ms) + _TURN_MS // 2) // _TURN_MS:
+            scan = (scan + turns * _TURN_LAPS * RING_SCANS) & SCAN_MASK
+            interrupts = disable_irq()
+            self._turn_scan, self._turn_ms = scan, turn_ms
+            enable_irq(interrupts)
         return scan
 
     def count_scans(self) -> int:
