@@ -95,8 +95,9 @@ def assert_true_to_the_input(columns, performance_class):
     tve, fe_hz = np.abs(ratios - 1).max(), np.abs(columns.freq_hz - hz).max()
     late_s = np.abs(np.angle(ratios.mean(axis=1))).max() / (2 * np.pi * hz)
     print(f"TVE {100 * tve:.4f} %, frequency {1e3 * fe_hz:.2f} mHz, time {1e6 * late_s:.2f} us")
-    held = {"TVE": tve < 0.003, "frequency": fe_hz < 0.005, "time": late_s < 1e-6}
-    assert all(held.values()), ", ".join(name for name in held if not held[name])  # one must not hide another
+    assert tve < 0.003, "TVE"
+    assert fe_hz < 0.005, "frequency"
+    assert late_s < 1e-6, "time"
 
 
 def assert_streams_well(session, performance_class):
@@ -260,5 +261,5 @@ def test_a_mistake_in_the_driver_is_caught(table, mistake, tmp_path, monkeypatch
     (boards / path).write_text(text.replace(right, wrong))
     monkeypatch.setattr(_payload, "BOARDS", boards)
     flash(table.board, {})
-    with pytest.raises(AssertionError, match=f"^([A-Za-z]+, )*({check})"):
+    with pytest.raises(AssertionError, match=f"^({check})"):
         assert_streams_well(table.play("P", 1), "P")

@@ -85,7 +85,7 @@ def bench(image, folder, *words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("words", "most_load"), [((), 0.27), (("--heap-kb", 110), 0.5)])
+@pytest.mark.parametrize(("words", "most_load"), [((), 0.27), (("--heap-kb", 103), 0.5)])
 def test_load_and_latency_are_within_their_limits(image, tmp_path, words, most_load):
     done, figures = bench(image, tmp_path, *words)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -366,16 +366,20 @@ def sending(tmp_path):
 @pytest.mark.parametrize("final", [False, True])
 @pytest.mark.parametrize("seen_alone", [False, True])
 @pytest.mark.parametrize("wrong_s", [-(10**8), 3700, 21_000, 10**8])
-def test_a_frame_with_a_wrong_date_has_nothing_else_sent_again_or_lost(sending, wrong_s, seen_alone, final):
+def test_a_frame_with_a_wrong_date_has_nothing_else_sent_again_or_lost(
+    sending, request, wrong_s, seen_alone, final
+):
     history_s = [0, 3600, 7200, 19_000]
     assert sending(batch_of(history_s), final=True) == history_s
     wrong = batch_of([wrong_s])
     sent_s = sending(wrong, final=final) if seen_alone else []
     sent_s += sending(wrong, batch_of([20_000, 20_001]), final=final)
     sent_s += sending(batch_of([20_002]), final=True)
-    # A frame among those already sent is missed if it moves to a file before the output has looked.
-    missed = wrong_s == 3700 and not seen_alone
-    assert sorted(sent_s) == sorted([wrong_s] * (not missed) + [20_000, 20_001, 20_002])
+    assert [each for each in sorted(sent_s) if each != wrong_s] == [20_000, 20_001, 20_002]
+    if wrong_s == 3700 and not seen_alone:
+        reason = "a frame among those already sent is missed if it moves to a file before the output looks"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert sorted(sent_s) == sorted([wrong_s, 20_000, 20_001, 20_002])
 
 
 def test_progress_agrees_with_a_plain_set_of_times():
