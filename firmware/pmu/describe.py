@@ -9,6 +9,7 @@ import ulab
 from pmu.kernels import crc_ccitt
 from pmu.messages import framed, message
 from pmu.spec import (
+    BYTE_BITS,
     INPUTS,
     LINK_SHARE,
     PASS_SAMPLES,
@@ -88,7 +89,7 @@ def _tap_baud(settings: "dict[str, Any]", step_hz: int, frame_bytes: int) -> int
     """What the link needs to carry the tap beside the data frames."""
     messages_hz = step_hz * (SAMPLE_HZ // (step_hz * PASS_SAMPLES) + 1)
     tap_bytes = 2 * INPUTS * SAMPLE_HZ + messages_hz * len(message(b"T", bytes(TAP_HEAD_BYTES)))
-    return int((tap_bytes + frame_bytes * settings["rate_fps"]) * 10 / LINK_SHARE)
+    return int((tap_bytes + frame_bytes * settings["rate_fps"]) * BYTE_BITS / LINK_SHARE)
 
 
 def json_reply(kind: bytes, value: object) -> bytearray:

@@ -4,6 +4,7 @@ import json
 
 from pmu.spec import (
     BAUDS,
+    BYTE_BITS,
     CRC_BYTES,
     DEFAULT_BAUD,
     LINK_SHARE,
@@ -115,7 +116,7 @@ def _check_rate(rate_fps: object, nominal_hz: int, performance_class: str) -> No
 
 
 def _check_link(settings: "dict[str, Any]") -> None:
-    needed_baud = data_frame_bytes(settings) * 10 * settings["rate_fps"] / LINK_SHARE
+    needed_baud = data_frame_bytes(settings) * BYTE_BITS * settings["rate_fps"] / LINK_SHARE
     if settings["link"] == "uart" and settings["baud"] < needed_baud:
         enough = min(baud for baud in BAUDS if baud >= needed_baud)
         raise SettingsError(

@@ -23,8 +23,7 @@ _PASSING_ERRORS = (errno.EACCES, errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # th
 
 class Pmu(NamedTuple):
     idcode: int
-    first_us: int  # the earliest and the latest time of all its frames
-    last_us: int
+    last_us: int  # the latest time of all its frames
     latest: Batch  # the frames that it gave last, which are from an earlier time if its clock stepped back
 
 
@@ -67,8 +66,8 @@ class Store:
             return self.database.execute(query, parameters).fetchall()
 
     def pmus(self) -> list[Pmu]:
-        rows = self.rows("SELECT idcode, first_us, last_us FROM pmus ORDER BY 1")
-        return [Pmu(idcode, first_us, last_us, self.latest(idcode)) for idcode, first_us, last_us in rows]
+        rows = self.rows("SELECT idcode, last_us FROM pmus ORDER BY 1")
+        return [Pmu(idcode, last_us, self.latest(idcode)) for idcode, last_us in rows]
 
     def latest(self, idcode: int) -> Batch:
         """The frames that a PMU of `pmus` gave last: about a second's worth."""
