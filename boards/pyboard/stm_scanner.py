@@ -112,7 +112,7 @@ class Scanner:
         self._rising = rising
         self.ring = array("H", range(_LAP_CONVERSIONS))  # a range gives the length without a second copy
         self._addresses = array("I", [_TIM8_CNT, _TIM2_CNT, _ADC1 + _CR2])
-        # Each edge's turn, then its ticks. A deque takes small integers without allocating.
+        # Two numbers an edge: its `_turn_start`, then timer 2's ticks. A deque allocates nothing for them.
         self.edges: deque[int] = deque((), 2 * LATCH_EDGES)
         self._timers: list[Any] = []
         self._turn_scan = self._turn_ms = 0  # the count of scans when timer 2 last wrapped, and roughly when
@@ -181,7 +181,7 @@ class Scanner:
                     return lap % _TURN_LAPS
 
     def _turn_start(self, ticks: int, now_ms: int) -> int:
-        """The count of scans at the wrap of timer 2 after which, at about `now_ms`, it read `ticks`."""
+        """Timer 2 read `ticks` at about `now_ms`. Returns the count of scans when it had last wrapped."""
         turn_ms = ticks_add(now_ms, -(ticks // _MS_TICKS))
         # Interrupts count too, and change this pair. They are held off only for the copies, because at
         # 921600 baud the UART must be served within 10 us.
